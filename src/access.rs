@@ -1,0 +1,250 @@
+//! What one call needs of a value.
+
+use std::fmt;
+use std::time::Duration;
+
+use crate::Snapshot;
+use crate::policy::Times;
+use crate::time::{Span, Time};
+
+/// What one call to `get_with` needs of the value, beyond the [`Policy`](crate::Policy).
+///
+/// Rules combine, and the strictest wins. Without a closure, an `Access` is `Copy` and `const`.
+///
+/// A refresh or wait that only an `Access` asks for obeys the backoff and
+/// [`min_interval`](crate::Policy::min_interval). While those hold it back, a call that would wait
+/// gets the last error or [`Error::Unsatisfied`](crate::Error::Unsatisfied) at once. It also gets
+/// `Unsatisfied` if even a value fetched for it falls short; that value is stored.
+///
+/// ```
+/// use freshslot::{Access, Fetched, Slot};
+/// use std::time::Duration;
+///
+/// const UPLOAD: Access = Access::new().min_ttl(Duration::from_secs(600));
+///
+/// let token = Slot::new();
+/// token.set(Fetched::new("short", Duration::from_secs(60)));
+/// let long = token.get_with(UPLOAD, |_| Ok(Fetched::new("long", Duration::from_secs(3600))))?;
+/// assert_eq!(*long, "long");
+/// # Ok::<(), freshslot::Error>(())
+/// ```
+#[derive(Clone, Copy)]
+#[must_use]
+pub struct Access<R = ()> {
+    pub(crate) needs: Needs,
+    pub(crate) rule: R,
+}
+
+/// What a [`decide`](Access::decide) rule makes of the held value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Action {
+    /// It will do, as far as this rule goes.
+    Use,
+    /// It will do, but is due for a refresh.
+    Refresh,
+    /// It will not do: wait for a newer one.
+    Wait,
+}
+
+impl Action {
+    pub(crate) fn stricter(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::Wait, _) | (_, Self::Use) => self,
+            _ => other,
+        }
+    }
+}
+
+/// The built-in rules.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Needs {
+    min_ttl: Option<Span>,
+    max_age: Span,
+    refresh_after: Span,
+    pub timeout: Option<Span>,
+    pub give_up_after: Option<u32>,
+}
+
+impl Needs {
+    pub const NONE: Self = Self {
+        min_ttl: None,
+        max_age: Span::MAX,
+        refresh_after: Span::MAX,
+        timeout: None,
+        give_up_after: None,
+    };
+
+    /// Until when a new call's verdict is [`Action::Use`].
+    #[inline]
+    pub fn met_until(&self, times: &Times) -> Time {
+        let aged = times.started + self.max_age.min(self.refresh_after);
+        aged.min(self.lasts_until(times))
+    }
+
+    #[inline]
+    fn lasts_until(&self, times: &Times) -> Time {
+        self.min_ttl.map_or(Time::NEVER, |ttl| times.expires - ttl)
+    }
+
+    /// Judges a value for a call that began at `asked`. Age is taken then, so that waiting does
+    /// not move what "newer than" means.
+    pub fn verdict(&self, times: &Times, asked: Time, now: Time) -> Action {
+        if now >= self.lasts_until(times) || asked >= times.started + self.max_age {
+            Action::Wait
+        } else if asked >= times.started + self.refresh_after {
+            Action::Refresh
+        } else {
+            Action::Use
+        }
+    }
+}
+
+impl Access {
+    /// Asks nothing beyond the policy.
+    #[inline]
+    pub const fn new() -> Self {
+        Self { needs: Needs::NONE, rule: () }
+    }
+}
+
+impl<R> Access<R> {
+    /// Waits for a value with more than `ttl` left.
+    #[inline]
+    pub const fn min_ttl(mut self, ttl: Duration) -> Self {
+        self.needs.min_ttl = Some(match self.needs.min_ttl {
+            Some(longer) if longer.0 > Span::of(ttl).0 => longer,
+            _ => Span::of(ttl),
+        });
+        self
+    }
+
+    /// Waits for a value that was younger than `age` when the call began. One whose fetch began
+    /// after the call always is, so [`Duration::ZERO`] forces a refresh. "Newer than `t`" is
+    /// `max_age(t.elapsed())`.
+    ///
+    /// ```
+    /// # use freshslot::{Access, Fetched, Slot};
+    /// # use std::time::Duration;
+    /// let slot = Slot::new();
+    /// slot.set(Fetched::forever(1));
+    /// let forced = Access::new().max_age(Duration::ZERO);
+    /// assert_eq!(*slot.get_with(forced, |_| Ok(Fetched::forever(2)))?, 2);
+    /// # Ok::<(), freshslot::Error>(())
+    /// ```
+    #[inline]
+    pub const fn max_age(mut self, age: Duration) -> Self {
+        self.needs.max_age = shorter(self.needs.max_age, age);
+        self
+    }
+
+    /// Treats a value of this `age` as due: one caller refreshes it, and the others use it.
+    #[inline]
+    pub const fn refresh_after(mut self, age: Duration) -> Self {
+        self.needs.refresh_after = shorter(self.needs.refresh_after, age);
+        self
+    }
+
+    /// This call's [`wait_timeout`](crate::Policy::wait_timeout), in place of the policy's.
+    #[inline]
+    pub const fn timeout(mut self, timeout: Duration) -> Self {
+        self.needs.timeout = Some(match self.needs.timeout {
+            Some(other) => shorter(other, timeout),
+            None => Span::of(timeout),
+        });
+        self
+    }
+
+    /// From this many `failures` in a row, drops the call's other rules: it takes the held value
+    /// if the policy allows that, and else the last error. A refresh still starts when one is
+    /// allowed.
+    ///
+    /// Where a background thread fetches, the call waits through retries until then, each after
+    /// its backoff. Without this rule a call ends at the first failure.
+    ///
+    /// ```
+    /// # use freshslot::{Access, Fetched, Slot};
+    /// # use std::time::Duration;
+    /// let slot = Slot::new();
+    /// slot.set(Fetched::forever("old"));
+    /// let new_if_possible = Access::new().max_age(Duration::ZERO).give_up_after(1);
+    /// assert_eq!(*slot.get_with(new_if_possible, |_| Err("down".into()))?, "old");
+    /// # Ok::<(), freshslot::Error>(())
+    /// ```
+    #[inline]
+    pub const fn give_up_after(mut self, failures: u32) -> Self {
+        self.needs.give_up_after = Some(match self.needs.give_up_after {
+            Some(fewer) if fewer < failures => fewer,
+            _ => failures,
+        });
+        self
+    }
+
+    /// Adds your own rule on the held value. It runs with no lock held, and may run more than
+    /// once in a call.
+    ///
+    /// ```
+    /// # use freshslot::{Access, Action, Fetched, Slot, Snapshot};
+    /// let keys = Slot::new();
+    /// keys.set(Fetched::forever(vec!["a"]));
+    /// let has_b = Access::new().decide(|keys: &Snapshot<Vec<&str>>| {
+    ///     if keys.contains(&"b") { Action::Use } else { Action::Wait }
+    /// });
+    /// assert_eq!(*keys.get_with(has_b, |_| Ok(Fetched::forever(vec!["b"])))?, ["b"]);
+    /// # Ok::<(), freshslot::Error>(())
+    /// ```
+    #[inline]
+    pub fn decide<T, F: Fn(&Snapshot<T>) -> Action>(self, rule: F) -> Access<(R, F)> {
+        Access { needs: self.needs, rule: (self.rule, rule) }
+    }
+}
+
+const fn shorter(span: Span, other: Duration) -> Span {
+    let other = Span::of(other);
+    if other.0 < span.0 { other } else { span }
+}
+
+impl Default for Access {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<R> fmt::Debug for Access<R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Access").field(&self.needs).finish()
+    }
+}
+
+/// The [`decide`](Access::decide) closures of an [`Access`], none or several. It is sealed: name
+/// it only to pass an `Access` on.
+///
+/// ```
+/// # use freshslot::{Access, Fetched, Rule, Slot};
+/// fn port(slot: &Slot<u16>, access: Access<impl Rule<u16>>) -> u16 {
+///     slot.get_with(access, |_| Ok(Fetched::forever(8080))).map_or(80, |port| *port)
+/// }
+/// assert_eq!(port(&Slot::new(), Access::new()), 8080);
+/// ```
+pub trait Rule<T>: Judge<T> {}
+
+impl<T, R: Judge<T>> Rule<T> for R {}
+
+/// Out of users' reach, which seals [`Rule`].
+pub trait Judge<T> {
+    fn judge(&self, held: &Snapshot<T>) -> Action;
+}
+
+impl<T> Judge<T> for () {
+    #[inline]
+    fn judge(&self, _: &Snapshot<T>) -> Action {
+        Action::Use
+    }
+}
+
+impl<T, R: Judge<T>, F: Fn(&Snapshot<T>) -> Action> Judge<T> for (R, F) {
+    #[inline]
+    fn judge(&self, held: &Snapshot<T>) -> Action {
+        self.0.judge(held).stricter(self.1(held))
+    }
+}

@@ -1,0 +1,119 @@
+//! What a fetcher returns.
+
+use std::fmt;
+use std::time::{Duration, SystemTime};
+
+use crate::BoxError;
+use crate::clock::{Clock, Moment};
+use crate::policy::Lifetime;
+use crate::time::Span;
+
+pub(crate) type FetchResult<T> = Result<Fetched<T>, BoxError>;
+
+/// A value and how long it is good for.
+///
+/// ```
+/// use freshslot::{Fetched, Slot, Snapshot};
+/// use std::time::{Duration, SystemTime};
+///
+/// let slot = Slot::new();
+/// slot.set(Fetched::new(1, Duration::from_secs(60)));
+/// slot.set(Fetched::until(2, SystemTime::now() + Duration::from_secs(60)));
+/// slot.set(Fetched::forever(3));
+/// assert_eq!(Snapshot::remaining(&slot.peek().unwrap()), None);
+/// ```
+#[must_use]
+pub struct Fetched<T> {
+    pub(crate) body: Body<T>,
+    pub(crate) life: Life,
+    /// What a new value counts against a cache's capacity.
+    pub(crate) weight: u64,
+    /// The shared layer's record of the value.
+    pub(crate) record: Option<RecordTag>,
+}
+
+pub(crate) enum Body<T> {
+    New(T),
+    Unchanged,
+    /// Another process is fetching. Nothing failed.
+    Deferred,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Life {
+    For(Span),
+    Until(SystemTime),
+    Known(Lifetime),
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct RecordTag {
+    /// When the record's fetch began, by the store's clock.
+    pub order: Span,
+    /// An earlier fetch made the record, and this one only read it.
+    pub reused: bool,
+}
+
+impl<T> Fetched<T> {
+    /// Fresh for `ttl` from the fetcher's return, less any time that the machine was suspended
+    /// during the fetch. [`Duration::ZERO`] expires at once, and [`Duration::MAX`] never.
+    pub fn new(value: T, ttl: Duration) -> Self {
+        Self::of(Body::New(value), Life::For(Span::of(ttl)))
+    }
+
+    /// Fresh until the issuer's `deadline`, which is never extended.
+    ///
+    /// A deadline that is already past on arrival points to a wrong host clock. It is logged, and
+    /// the value is served as stale for [`min_interval`](crate::Policy::min_interval), so that it
+    /// starts no storm of fetches. For the same reason, a value that arrives with less than that
+    /// interval left is served right up to its deadline.
+    pub fn until(value: T, deadline: SystemTime) -> Self {
+        Self::of(Body::New(value), Life::Until(deadline))
+    }
+
+    /// Never expires. Reading it consults no clock.
+    pub fn forever(value: T) -> Self {
+        Self::new(value, Duration::MAX)
+    }
+
+    /// Renews the [previous](crate::Attempt::previous) value for `ttl`, as after an HTTP 304.
+    /// With no previous value, the fetch fails.
+    ///
+    /// ```
+    /// # use freshslot::{Fetched, Slot, Snapshot};
+    /// # use std::time::Duration;
+    /// let slot = Slot::new();
+    /// slot.set(Fetched::new("keys", Duration::ZERO));
+    /// let keys = slot.get(|_| Ok(Fetched::unchanged(Duration::from_secs(60))))?;
+    /// assert_eq!((*keys, Snapshot::is_stale(&keys)), ("keys", false));
+    /// # Ok::<(), freshslot::Error>(())
+    /// ```
+    pub fn unchanged(ttl: Duration) -> Self {
+        Self::of(Body::Unchanged, Life::For(Span::of(ttl)))
+    }
+
+    pub(crate) fn of(body: Body<T>, life: Life) -> Self {
+        Self { body, life, weight: 1, record: None }
+    }
+}
+
+impl Life {
+    /// Places the life of a value that arrives at `end`, from a fetch that began at `start`.
+    pub fn resolve(self, clock: &Clock, start: Moment, end: Moment) -> Lifetime {
+        let (arrived, deadline, issued) = match self {
+            Self::Known(lifetime) => return lifetime,
+            Self::Until(wall) => (end.time, clock.locate(wall, end.time), true),
+            Self::For(ttl) => {
+                let arrived = end.time - end.suspended_since(start);
+                (arrived, arrived + ttl, false)
+            }
+        };
+        Lifetime { started: start.time, arrived, deadline, issued }
+    }
+}
+
+impl<T> fmt::Debug for Fetched<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Fetched").field("life", &self.life).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,77 @@
+//! The state machine behind every public type.
+//!
+//! A read has three depths, and goes no deeper than it must:
+//!
+//! 1. A **hit** loads the [`Entry`] and compares one time in it with the clock.
+//! 2. Past that time, a [`call`] reads the [`signals`] and asks the [`plan`] what to do. With a
+//!    usable value it tries for the claim, and unless it wins it is done.
+//! 3. The winner, and callers with nothing usable, go to the [`desk`]: the lock over the
+//!    [`ledger`]. Every change is made there, and published to the first two depths.
+//!
+//! The life of a fetch is in [`flight`], and changes from outside are in [`control`].
+
+mod call;
+mod control;
+mod desk;
+mod entry;
+mod flight;
+mod host;
+mod ledger;
+mod lineage;
+mod plan;
+mod signals;
+
+pub(crate) use self::call::Runner;
+pub(crate) use self::control::{Evicted, Tenancy};
+pub(crate) use self::entry::{Entry, Origin};
+pub(crate) use self::flight::Fetcher;
+pub use self::host::EvictionCause;
+pub(crate) use self::host::{Host, Launcher, Settings, Urgency};
+use self::ledger::Books;
+use self::signals::Signals;
+use crate::clock::Clock;
+use crate::sync::{ArcSwapOption, Condvar, Mutex, const_fn};
+use crate::{Access, Action, Rule, Snapshot};
+
+/// One value's state. Its settings and hooks stay with its [`Host`], so a cache holds them once.
+pub(crate) struct Machine<T> {
+    /// Written only under the lock.
+    value: ArcSwapOption<Entry<T>>,
+    signals: Signals,
+    books: Mutex<Books<T>>,
+    changed: Condvar,
+}
+
+impl<T> Machine<T> {
+    const_fn! {
+        pub fn new() -> Self {
+            Self {
+                value: ArcSwapOption::const_empty(),
+                signals: Signals::new(),
+                books: Mutex::new(Books::EMPTY),
+                changed: Condvar::new(),
+            }
+        }
+    }
+
+    #[inline]
+    pub fn peek(&self) -> Option<Snapshot<T>> {
+        Snapshot::from_guard(self.value.load())
+    }
+
+    /// The held value, if a call has nothing to do but take it.
+    #[inline]
+    pub fn hit(&self, clock: &Clock) -> Option<Snapshot<T>> {
+        self.peek().filter(|held| clock.is_before(Snapshot::entry(held).calm_until()))
+    }
+
+    /// As [`hit`](Self::hit), for a call with rules of its own.
+    #[inline]
+    pub fn hit_with(&self, clock: &Clock, access: &Access<impl Rule<T>>) -> Option<Snapshot<T>> {
+        self.peek().filter(|held| {
+            let entry = Snapshot::entry(held);
+            clock.is_before(entry.calm_until().min(access.needs.met_until(&entry.times)))
+                && access.rule.judge(held) == Action::Use
+        })
+    }
+}

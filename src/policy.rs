@@ -1,0 +1,229 @@
+//! The rules that a slot applies to every value.
+
+use std::panic::catch_unwind;
+use std::time::Duration;
+
+use crate::Backoff;
+use crate::time::{Span, Time};
+use crate::util::random_fraction;
+
+const DEFAULT_PAUSE: Duration = Duration::from_secs(5);
+
+/// When a value is refreshed, how long it may be served after it expires, and what follows a
+/// failure.
+///
+/// ```text
+/// fetched        refresh point     expiry             stale limit
+///    |--- fresh ------|---- due ------|----- stale -------|--- unusable
+///      all read it    one caller refreshes, all others     callers wait for
+///                     read it and never wait               one shared fetch
+/// ```
+///
+/// | builder | [`Policy::new`] | [`Policy::token`] |
+/// | --- | --- | --- |
+/// | [`stale_while_refreshing`](Self::stale_while_refreshing) | no limit | zero |
+/// | [`stale_if_error`](Self::stale_if_error) | no limit | zero |
+/// | [`expire_early`](Self::expire_early) | zero | 10 s |
+/// | [`refresh_early`](Self::refresh_early) | zero | 5 min |
+/// | [`jitter`](Self::jitter) | zero | 1 min |
+/// | [`backoff`](Self::backoff) | fixed, 5 s | Fibonacci, 100 ms to 30 s |
+/// | [`fail_fast`](Self::fail_fast) | off | on |
+/// | [`min_interval`](Self::min_interval) | zero | 1 s |
+/// | [`wait_timeout`](Self::wait_timeout) | none | 30 s |
+/// | [`abandon_after`](Self::abandon_after) | never | never |
+///
+/// [`Duration::MAX`] means no limit.
+///
+/// ```
+/// use freshslot::{Fetched, ManualClock, Policy, Slot};
+/// use std::time::Duration;
+///
+/// const MINUTE: Duration = Duration::from_secs(60);
+/// const POLICY: Policy = Policy::new().stale_if_error(MINUTE);
+///
+/// let clock = ManualClock::new();
+/// let slot = Slot::new().with_policy(POLICY).with_clock(clock.clone());
+/// slot.set(Fetched::new("rates", MINUTE));
+///
+/// clock.advance(MINUTE);
+/// assert!(slot.get(|_| Err("down".into())).is_ok());
+/// clock.advance(MINUTE);
+/// assert!(slot.get(|_| Err("down".into())).is_err());
+/// ```
+#[derive(Clone, Copy, Debug)]
+#[must_use]
+pub struct Policy {
+    pub(crate) stale_while_refreshing: Span,
+    pub(crate) stale_if_error: Span,
+    expire_early: Span,
+    refresh_early: Span,
+    jitter: Span,
+    backoff: Backoff,
+    pub(crate) fail_fast: bool,
+    pub(crate) min_interval: Span,
+    pub(crate) wait_timeout: Span,
+    pub(crate) abandon_after: Span,
+}
+
+/// What a fetch said of its value's life, placed on the slot's timeline.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Lifetime {
+    pub started: Time,
+    pub arrived: Time,
+    pub deadline: Time,
+    /// The deadline is the issuer's, so a new fetch may well bring the same one.
+    pub issued: bool,
+}
+
+/// What a policy makes of a [`Lifetime`].
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Times {
+    pub started: Time,
+    /// The refresh point. Until then the value is served, even where that is past `expires`.
+    pub due: Time,
+    pub expires: Time,
+}
+
+impl Policy {
+    /// For a value where old is better than none, such as a config: refresh at expiry, and serve
+    /// the old value for as long as that takes.
+    pub const fn new() -> Self {
+        Self {
+            stale_while_refreshing: Span::MAX,
+            stale_if_error: Span::MAX,
+            expire_early: Span::ZERO,
+            refresh_early: Span::ZERO,
+            jitter: Span::ZERO,
+            backoff: Backoff::fixed(DEFAULT_PAUSE),
+            fail_fast: false,
+            min_interval: Span::ZERO,
+            wait_timeout: Span::MAX,
+            abandon_after: Span::MAX,
+        }
+    }
+
+    /// For a value that is worthless once expired, such as a token: refresh early, and serve
+    /// nothing past expiry.
+    pub const fn token() -> Self {
+        let backoff = Backoff::fibonacci(Duration::from_millis(100), Duration::from_secs(30));
+        Self::new()
+            .stale_while_refreshing(Duration::ZERO)
+            .stale_if_error(Duration::ZERO)
+            .expire_early(Duration::from_secs(10))
+            .refresh_early(Duration::from_secs(300))
+            .jitter(Duration::from_secs(60))
+            .backoff(backoff)
+            .fail_fast(true)
+            .min_interval(Duration::from_secs(1))
+            .wait_timeout(Duration::from_secs(30))
+    }
+
+    /// How long past expiry other callers are served the old value while a refresh runs.
+    pub const fn stale_while_refreshing(mut self, limit: Duration) -> Self {
+        self.stale_while_refreshing = Span::of(limit);
+        self
+    }
+
+    /// How long past expiry the old value is served once a refresh has failed. From a failed
+    /// refresh until a good one, this is the limit in force. No failure moves it.
+    pub const fn stale_if_error(mut self, limit: Duration) -> Self {
+        self.stale_if_error = Span::of(limit);
+        self
+    }
+
+    /// Makes expiry come `by` sooner, so that a token survives its trip. It takes a tenth of the
+    /// lifetime at most.
+    pub const fn expire_early(mut self, by: Duration) -> Self {
+        self.expire_early = Span::of(by);
+        self
+    }
+
+    /// Puts the refresh point `by` before expiry. If this plus [`jitter`](Self::jitter) exceeds
+    /// half the lifetime, both are scaled down to fit.
+    pub const fn refresh_early(mut self, by: Duration) -> Self {
+        self.refresh_early = Span::of(by);
+        self
+    }
+
+    /// Moves the refresh point earlier by a uniform draw from `0..up_to`, made once for each
+    /// value, so that slots filled together do not refresh together.
+    pub const fn jitter(mut self, up_to: Duration) -> Self {
+        self.jitter = Span::of(up_to);
+        self
+    }
+
+    /// The pause after a failure. One that begins while the value is usable ends no later than
+    /// the value does.
+    pub const fn backoff(mut self, backoff: Backoff) -> Self {
+        self.backoff = backoff;
+        self
+    }
+
+    /// With nothing usable, whether a call during the pause gets the last error at once.
+    /// Otherwise it fetches.
+    pub const fn fail_fast(mut self, on: bool) -> Self {
+        self.fail_fast = on;
+        self
+    }
+
+    /// Allows at most one early or forced refresh in any `interval` and, counted apart, one
+    /// [rejection](crate::Slot::reject).
+    pub const fn min_interval(mut self, interval: Duration) -> Self {
+        self.min_interval = Span::of(interval);
+        self
+    }
+
+    /// The longest wait for another thread's fetch. It does not interrupt the caller's own
+    /// fetcher, which needs a timeout of its own.
+    pub const fn wait_timeout(mut self, timeout: Duration) -> Self {
+        self.wait_timeout = Span::of(timeout);
+        self
+    }
+
+    /// Gives up a fetch of this `age`: it counts as failed, its result is dropped, and another
+    /// may start. This is the only way for two fetchers of one slot to overlap.
+    pub const fn abandon_after(mut self, age: Duration) -> Self {
+        self.abandon_after = Span::of(age);
+        self
+    }
+
+    /// Fixes a new value's refresh point and expiry.
+    pub(crate) fn schedule(&self, life: Lifetime) -> Times {
+        let length = (life.deadline - life.arrived).0;
+        let expires = life.deadline - self.expire_early.min(Span(length / 10));
+        let mut due = expires - self.margin(length / 2);
+        if life.issued {
+            // An issuer that repeats a deadline which is near or past would be asked ever faster.
+            let mut rest = life.arrived + self.min_interval;
+            if length > 0 {
+                rest = rest.min(life.deadline);
+            }
+            if rest > expires {
+                due = rest;
+            }
+        }
+        Times { started: life.started, due, expires }
+    }
+
+    /// How long before expiry to refresh, given that at most `room` nanoseconds may be used.
+    fn margin(&self, room: u64) -> Span {
+        let (early, jitter) = (u128::from(self.refresh_early.0), u128::from(self.jitter.0));
+        let wanted = (early + jitter).max(room.into()).max(1);
+        let fit = |part: u128| (part * u128::from(room) / wanted) as u64;
+        let drawn = match fit(jitter) {
+            0 => 0,
+            jitter => (jitter as f64 * random_fraction()) as u64,
+        };
+        Span(fit(early) + drawn)
+    }
+
+    pub(crate) fn pause(&self, failures: u32) -> Span {
+        Span::of(catch_unwind(|| self.backoff.delay(failures)).unwrap_or(DEFAULT_PAUSE))
+    }
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self::new()
+    }
+}

@@ -1,0 +1,117 @@
+//! A handle that keeps the last value, so that a read writes no memory.
+
+use std::fmt;
+use std::sync::Arc;
+
+use crate::clock::Clock;
+use crate::machine::{Entry, Host, Machine};
+use crate::{Attempt, BoxError, Error, Fetched, Slot, Snapshot};
+
+/// A handle on a [`Slot`] for one thread's hot loop.
+///
+/// It follows the slot's rules and gives plain references. It keeps its last value alive until
+/// its next call.
+///
+/// ```
+/// use freshslot::{Fetched, Slot};
+///
+/// let limit = Slot::new();
+/// let mut reader = limit.reader();
+/// assert_eq!(reader.get(|_| Ok(Fetched::forever(10)))?, &10);
+///
+/// limit.set(Fetched::forever(20));
+/// assert_eq!(reader.peek(), Some(&20));
+/// assert!(reader.reject());
+/// assert_eq!(reader.peek(), None);
+/// # Ok::<(), freshslot::Error>(())
+/// ```
+#[must_use]
+pub struct Reader<'a, T> {
+    slot: &'a Slot<T>,
+    last: Last<T>,
+}
+
+impl<'a, T> Reader<'a, T> {
+    pub(crate) fn new(slot: &'a Slot<T>) -> Self {
+        Self { slot, last: Last::NONE }
+    }
+
+    /// As [`Slot::get`].
+    ///
+    /// # Errors
+    ///
+    /// As `Slot::get`.
+    ///
+    /// # Panics
+    ///
+    /// As `Slot::get`.
+    #[inline]
+    pub fn get(
+        &mut self,
+        fetcher: impl FnOnce(&Attempt<'_, T>) -> Result<Fetched<T>, BoxError>,
+    ) -> Result<&T, Error> {
+        let slot = self.slot;
+        self.last.get(&slot.settings.clock, move || slot.get(fetcher))
+    }
+
+    /// As [`Slot::peek`].
+    #[inline]
+    pub fn peek(&mut self) -> Option<&T> {
+        self.last.peek(&self.slot.machine)
+    }
+
+    /// As [`Slot::reject`], of the value that this reader's last call gave.
+    pub fn reject(&self) -> bool {
+        self.last.reject(&self.slot.machine, self.slot)
+    }
+}
+
+impl<T> fmt::Debug for Reader<'_, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Reader").field(self.slot).finish()
+    }
+}
+
+/// The entry that a reader last gave. The slot marks an entry before replacing it, so a read
+/// need not look at the slot at all.
+pub(crate) struct Last<T>(Option<Arc<Entry<T>>>);
+
+impl<T> Last<T> {
+    pub const NONE: Self = Self(None);
+
+    #[inline]
+    pub fn get(
+        &mut self,
+        clock: &Clock,
+        miss: impl FnOnce() -> Result<Snapshot<T>, Error>,
+    ) -> Result<&T, Error> {
+        if (self.0.as_ref()).is_some_and(|entry| clock.is_before(entry.calm_until())) {
+            return Ok(self.value().expect("just checked"));
+        }
+        self.reload(miss)
+    }
+
+    #[inline]
+    pub fn peek(&mut self, machine: &Machine<T>) -> Option<&T> {
+        if self.0.as_ref().is_some_and(|entry| entry.is_held()) {
+            return self.value();
+        }
+        self.reload(|| machine.peek().ok_or(())).ok()
+    }
+
+    #[inline]
+    fn value(&self) -> Option<&T> {
+        self.0.as_ref().map(|entry| &*entry.value)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn reload<E>(&mut self, read: impl FnOnce() -> Result<Snapshot<T>, E>) -> Result<&T, E> {
+        self.0 = None;
+        Ok(&self.0.insert(Arc::clone(Snapshot::entry(&read()?))).value)
+    }
+
+    pub fn reject(&self, machine: &Machine<T>, host: &dyn Host<T>) -> bool {
+        (self.0.as_ref()).is_some_and(|entry| machine.reject(host, entry))
+    }
+}

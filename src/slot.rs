@@ -1,0 +1,261 @@
+//! One value, fetched by its callers.
+
+use std::fmt;
+
+use crate::clock::Clock;
+use crate::machine::{EvictionCause, Host, Machine, Settings};
+use crate::sync::const_fn;
+use crate::{
+    Access, Attempt, BoxError, Error, Fetched, ManualClock, Policy, Reader, Rule, Snapshot, Status,
+};
+
+type ErrorHook = Box<dyn Fn(&Error, u32) + Send + Sync>;
+
+/// A value that expires. One caller refreshes it while the others read it without a lock.
+///
+/// A slot starts no thread. Call its builders before you put a value in it.
+///
+/// ```
+/// use freshslot::{Fetched, Slot};
+/// use std::time::Duration;
+///
+/// static PORT: Slot<u16> = Slot::new();
+///
+/// let port = PORT.get(|_| Ok(Fetched::new("8080".parse()?, Duration::from_secs(30))))?;
+/// assert_eq!(*port, 8080);
+/// assert_eq!(*PORT.get(|_| unreachable!("it is still fresh"))?, 8080);
+/// # Ok::<(), freshslot::Error>(())
+/// ```
+///
+/// # Changing it from outside
+///
+/// | call | readers get | the next `previous()` | a fetch already running |
+/// | --- | --- | --- | --- |
+/// | [`set`](Self::set) | the new value | the new value | dropped: its caller and waiters get the new value |
+/// | [`expire`](Self::expire) | the old value, as stale | the old value | stored, already stale |
+/// | [`reject`](Self::reject) | nothing | the old value | stored, unless it says `unchanged` |
+/// | [`invalidate`](Self::invalidate) | nothing | `None` | not stored; only its caller and earlier waiters get it |
+///
+/// All but `reject` clear the backoff.
+pub struct Slot<T> {
+    pub(crate) machine: Machine<T>,
+    pub(crate) settings: Settings,
+    on_error: Option<ErrorHook>,
+}
+
+impl<T> Slot<T> {
+    const_fn! {
+        /// An empty slot with [`Policy::new`].
+        #[must_use]
+        pub fn new() -> Self {
+            Self {
+                machine: Machine::new(),
+                settings: Settings::DEFAULT,
+                on_error: None,
+            }
+        }
+    }
+
+    /// Sets the policy.
+    ///
+    /// ```
+    /// # use freshslot::{Policy, Slot};
+    /// static TOKEN: Slot<String> = Slot::new().with_policy(Policy::token());
+    /// assert!(TOKEN.peek().is_none());
+    /// ```
+    #[must_use]
+    pub const fn with_policy(mut self, policy: Policy) -> Self {
+        self.settings.policy = policy;
+        self
+    }
+
+    /// Goes by a test's [`ManualClock`]. It is not `const`: a `static` then needs `LazyLock`.
+    #[must_use]
+    pub fn with_clock(mut self, clock: ManualClock) -> Self {
+        self.settings.clock = Clock::Manual(clock);
+        self
+    }
+
+    /// Calls `hook` once for each failed fetch, with the number of failures in a row and no lock
+    /// held. It is not `const`: a `static` then needs `LazyLock`.
+    ///
+    /// ```
+    /// # use freshslot::Slot;
+    /// use std::sync::LazyLock;
+    /// use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+    ///
+    /// static FAILURES: AtomicU32 = AtomicU32::new(0);
+    /// static FLAGS: LazyLock<Slot<u64>> =
+    ///     LazyLock::new(|| Slot::new().on_error(|_, in_a_row| FAILURES.store(in_a_row, Relaxed)));
+    ///
+    /// assert!(FLAGS.get(|_| Err("down".into())).is_err());
+    /// assert_eq!(FAILURES.load(Relaxed), 1);
+    /// ```
+    #[must_use]
+    pub fn on_error(mut self, hook: impl Fn(&Error, u32) + Send + Sync + 'static) -> Self {
+        self.on_error = Some(Box::new(hook));
+        self
+    }
+
+    /// The value, fetched first if need be.
+    ///
+    /// When the value is due, one caller runs its `fetcher` and the others get the old value at
+    /// once. With nothing usable, they sleep until that fetch ends, and share its value or its
+    /// error. `fetcher` runs at most once, with no lock held.
+    ///
+    /// Two threads whose first fetches read each other's slots wait for each other. Give such
+    /// slots a [`wait_timeout`](Policy::wait_timeout).
+    ///
+    /// # Errors
+    ///
+    /// Only when the policy allows no held value: [`Error::Fetch`] or [`Error::Abandoned`] if the
+    /// fetch failed, [`Error::Timeout`] if another thread's took too long, and
+    /// [`Error::Reentrant`] if the call comes from this slot's own fetcher.
+    ///
+    /// # Panics
+    ///
+    /// A panic in `fetcher`, in the error hook or in `T`'s `Drop` reaches the caller that ran it,
+    /// and no other. The slot goes on working: after a fetcher's panic the old value stays, and a
+    /// waiter or the next call fetches at once.
+    #[inline]
+    pub fn get(
+        &self,
+        fetcher: impl FnOnce(&Attempt<'_, T>) -> Result<Fetched<T>, BoxError>,
+    ) -> Result<Snapshot<T>, Error> {
+        match self.machine.hit(&self.settings.clock) {
+            Some(held) => Ok(held),
+            None => self.machine.get_inline(self, &const { Access::new() }, fetcher),
+        }
+    }
+
+    /// As [`get`](Self::get), with this call's own rules. [`Access`] has examples.
+    ///
+    /// # Errors
+    ///
+    /// As `get`, also when the rules refuse the held value. [`Error::Unsatisfied`] if they cannot
+    /// be met.
+    ///
+    /// # Panics
+    ///
+    /// As `get`, and if a [`decide`](Access::decide) rule does.
+    #[inline]
+    pub fn get_with(
+        &self,
+        access: Access<impl Rule<T>>,
+        fetcher: impl FnOnce(&Attempt<'_, T>) -> Result<Fetched<T>, BoxError>,
+    ) -> Result<Snapshot<T>, Error> {
+        match self.machine.hit_with(&self.settings.clock, &access) {
+            Some(held) => Ok(held),
+            None => self.machine.get_inline(self, &access, fetcher),
+        }
+    }
+
+    /// What is held, however old. It reads no clock, and never fetches or waits.
+    #[inline]
+    #[must_use]
+    pub fn peek(&self) -> Option<Snapshot<T>> {
+        self.machine.peek()
+    }
+
+    /// A handle for one thread's hot loop, whose reads write no memory.
+    pub fn reader(&self) -> Reader<'_, T> {
+        Reader::new(self)
+    }
+
+    /// Counters and the state of the backoff. It takes the slot's lock for a moment.
+    #[must_use]
+    pub fn status(&self) -> Status {
+        self.machine.status(self)
+    }
+
+    /// Stores a value, as if it had just been fetched. [`Fetched::unchanged`] renews the held
+    /// value; with none, it only logs a warning.
+    ///
+    /// ```
+    /// # use freshslot::{Fetched, Slot};
+    /// let slot = Slot::new();
+    /// slot.set(Fetched::forever(7));
+    /// assert_eq!(slot.peek().as_deref(), Some(&7));
+    /// ```
+    pub fn set(&self, value: Fetched<T>) {
+        self.machine.set(self, value);
+    }
+
+    /// Makes the value stale now, so that the next call refreshes it.
+    ///
+    /// ```
+    /// # use freshslot::{Fetched, Slot};
+    /// let slot = Slot::new();
+    /// slot.set(Fetched::forever(1));
+    /// slot.expire();
+    /// assert_eq!(*slot.get(|_| Ok(Fetched::forever(2)))?, 2);
+    /// # Ok::<(), freshslot::Error>(())
+    /// ```
+    pub fn expire(&self) {
+        self.machine.expire(self);
+    }
+
+    /// Withdraws the value if it is still `seen`: the answer to a 401. Any number of threads
+    /// that report one token cause one fetch, and a late report leaves the new token alone.
+    ///
+    /// Returns whether this call withdrew it. At most one does in any
+    /// [`min_interval`](Policy::min_interval). That interval never holds back the fetch that
+    /// follows, but the backoff stays in place.
+    ///
+    /// ```
+    /// # use freshslot::{Fetched, Slot};
+    /// let slot = Slot::new();
+    /// let revoked = slot.get(|_| Ok(Fetched::forever("first")))?;
+    /// assert!(slot.reject(&revoked));
+    /// assert_eq!(*slot.get(|_| Ok(Fetched::forever("second")))?, "second");
+    /// assert!(!slot.reject(&revoked));
+    /// # Ok::<(), freshslot::Error>(())
+    /// ```
+    pub fn reject(&self, seen: &Snapshot<T>) -> bool {
+        self.machine.reject(self, Snapshot::entry(seen))
+    }
+
+    /// Forgets the value. No call that starts later gets it, or the result of a running fetch.
+    ///
+    /// ```
+    /// # use freshslot::{Fetched, Slot};
+    /// let slot = Slot::new();
+    /// slot.set(Fetched::forever(1));
+    /// slot.invalidate();
+    /// assert!(slot.peek().is_none());
+    /// ```
+    pub fn invalidate(&self) {
+        self.machine.invalidate(self, EvictionCause::Invalidated);
+    }
+}
+
+impl<T> Host<T> for Slot<T> {
+    fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    fn on_failure(&self, error: &Error, in_a_row: u32) {
+        if let Some(hook) = &self.on_error {
+            hook(error, in_a_row);
+        }
+    }
+}
+
+impl<T> Default for Slot<T> {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<T> fmt::Debug for Slot<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Slot")
+            .field("held", &self.peek())
+            .field("refreshing", &self.machine.is_refreshing())
+            .finish_non_exhaustive()
+    }
+}
+
+// A panic in user code never leaves a slot half changed.
+impl<T: std::panic::RefUnwindSafe> std::panic::UnwindSafe for Slot<T> {}
+impl<T: std::panic::RefUnwindSafe> std::panic::RefUnwindSafe for Slot<T> {}

@@ -1,0 +1,111 @@
+//! A caller's hold on a value.
+
+use std::fmt;
+use std::ops::Deref;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::Error;
+use crate::machine::Entry;
+use crate::sync::Guard;
+use crate::time::Time;
+
+/// A value read from a slot. It dereferences to `T`, can be held for any time, and blocks nothing.
+///
+/// Its functions are associated, so that they hide no method of `T`. They go by the times that the
+/// value had when it was read. `Debug` shows those times and never the value.
+///
+/// A thread's first eight live snapshots touch no shared reference count. Further reads cost about
+/// as much as cloning an `Arc`, so use [`to_arc`](Self::to_arc) to keep many.
+///
+/// ```
+/// use freshslot::{Fetched, ManualClock, Slot, Snapshot};
+/// use std::time::Duration;
+///
+/// let clock = ManualClock::new();
+/// let slot = Slot::new().with_clock(clock.clone());
+/// let name = slot.get(|_| Ok(Fetched::new("eu-west", Duration::from_secs(60))))?;
+/// clock.advance(Duration::from_secs(45));
+///
+/// assert!(name.starts_with("eu"));
+/// assert!(!Snapshot::is_stale(&name));
+/// assert_eq!(Snapshot::age(&name), Duration::from_secs(45));
+/// assert_eq!(Snapshot::remaining(&name), Some(Duration::from_secs(15)));
+/// assert_eq!(*Snapshot::to_arc(&name), "eu-west");
+/// # Ok::<(), freshslot::Error>(())
+/// ```
+pub struct Snapshot<T>(Guard<Option<Arc<Entry<T>>>>);
+
+impl<T> Snapshot<T> {
+    /// Whether the value has expired by now.
+    #[must_use]
+    pub fn is_stale(this: &Self) -> bool {
+        let entry = Self::entry(this);
+        !entry.clock.is_before(entry.times.expires)
+    }
+
+    /// The time since the value's fetch began.
+    #[must_use]
+    pub fn age(this: &Self) -> Duration {
+        let entry = Self::entry(this);
+        (entry.clock.now() - entry.times.started).duration()
+    }
+
+    /// The time until the value expires: zero once it has, and `None` if it never will.
+    #[must_use]
+    pub fn remaining(this: &Self) -> Option<Duration> {
+        let Entry { times, clock, .. } = &**Self::entry(this);
+        (times.expires != Time::NEVER).then(|| (times.expires - clock.now()).duration())
+    }
+
+    /// The value as a plain `Arc`.
+    #[must_use]
+    pub fn to_arc(this: &Self) -> Arc<T> {
+        Arc::clone(&Self::entry(this).value)
+    }
+
+    #[inline]
+    pub(crate) fn from_guard(guard: Guard<Option<Arc<Entry<T>>>>) -> Option<Self> {
+        guard.is_some().then(|| Self(guard))
+    }
+
+    pub(crate) fn from_entry(entry: Arc<Entry<T>>) -> Self {
+        Self(Guard::from_inner(Some(entry)))
+    }
+
+    #[inline]
+    pub(crate) fn entry(this: &Self) -> &Arc<Entry<T>> {
+        match &*this.0 {
+            Some(entry) => entry,
+            None => unreachable!("both constructors hold an entry"),
+        }
+    }
+
+    pub(crate) fn unsatisfied(this: &Self) -> Error {
+        Error::Unsatisfied { age: Self::age(this), remaining: Self::remaining(this) }
+    }
+}
+
+impl<T> Deref for Snapshot<T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        &Self::entry(self).value
+    }
+}
+
+impl<T> Clone for Snapshot<T> {
+    fn clone(&self) -> Self {
+        Self::from_entry(Arc::clone(Self::entry(self)))
+    }
+}
+
+impl<T> fmt::Debug for Snapshot<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Snapshot")
+            .field("age", &Self::age(self))
+            .field("remaining", &Self::remaining(self))
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,15 @@
+//! Every primitive that the state machine synchronises with. The loom build swaps this file for
+//! `loom-tests/stand_in/sync.rs`.
+
+pub(crate) use std::sync::{Condvar, Mutex, MutexGuard, atomic};
+pub(crate) use std::{thread, thread_local};
+
+pub(crate) use arc_swap::{ArcSwapOption, Guard};
+
+/// Declares a `const fn` that the loom build, whose primitives are not `const`, can make plain.
+macro_rules! const_fn {
+    ($(#[$meta:meta])* $vis:vis fn $($rest:tt)*) => {
+        $(#[$meta])* $vis const fn $($rest)*
+    };
+}
+pub(crate) use const_fn;
