@@ -8,6 +8,7 @@
 
 mod access;
 mod attempt;
+mod background;
 mod backoff;
 mod clock;
 mod error;
@@ -25,6 +26,7 @@ mod util;
 
 pub use access::{Access, Action, Rule};
 pub use attempt::Attempt;
+pub use background::{BackgroundReader, BackgroundSlot};
 pub use backoff::Backoff;
 pub use clock::ManualClock;
 pub use error::{BoxError, Error, FetchError};

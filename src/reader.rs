@@ -57,7 +57,8 @@ impl<'a, T> Reader<'a, T> {
     /// As [`Slot::peek`].
     #[inline]
     pub fn peek(&mut self) -> Option<&T> {
-        self.last.peek(&self.slot.machine)
+        let slot = self.slot;
+        self.last.peek(move || slot.peek())
     }
 
     /// As [`Slot::reject`], of the value that this reader's last call gave.
@@ -92,11 +93,11 @@ impl<T> Last<T> {
     }
 
     #[inline]
-    pub fn peek(&mut self, machine: &Machine<T>) -> Option<&T> {
+    pub fn peek(&mut self, miss: impl FnOnce() -> Option<Snapshot<T>>) -> Option<&T> {
         if self.0.as_ref().is_some_and(|entry| entry.is_held()) {
             return self.value();
         }
-        self.reload(|| machine.peek().ok_or(())).ok()
+        self.reload(move || miss().ok_or(())).ok()
     }
 
     #[inline]

@@ -1,6 +1,7 @@
 //! One value, fetched by its callers.
 
 use std::fmt;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 
 use crate::clock::Clock;
 use crate::machine::{EvictionCause, Host, Machine, Settings};
@@ -257,5 +258,5 @@ impl<T> fmt::Debug for Slot<T> {
 }
 
 // A panic in user code never leaves a slot half changed.
-impl<T: std::panic::RefUnwindSafe> std::panic::UnwindSafe for Slot<T> {}
-impl<T: std::panic::RefUnwindSafe> std::panic::RefUnwindSafe for Slot<T> {}
+impl<T: RefUnwindSafe> UnwindSafe for Slot<T> {}
+impl<T: RefUnwindSafe> RefUnwindSafe for Slot<T> {}

@@ -1,0 +1,61 @@
+//! The hot-loop handle on a background slot.
+
+use std::fmt;
+
+use super::BackgroundSlot;
+use crate::Error;
+use crate::clock::Clock;
+use crate::reader::Last;
+
+/// A [`Reader`](crate::Reader) for a [`BackgroundSlot`].
+///
+/// ```
+/// use freshslot::{Fetched, Slot};
+///
+/// let limit = Slot::new().in_background(|_| Ok(Fetched::forever(10))).keep_fresh();
+/// let mut reader = limit.reader();
+/// assert_eq!(reader.get()?, &10);
+/// assert_eq!(reader.peek(), Some(&10));
+/// # Ok::<(), freshslot::Error>(())
+/// ```
+#[must_use]
+pub struct BackgroundReader<'a, T> {
+    slot: &'a BackgroundSlot<T>,
+    clock: &'a Clock,
+    last: Last<T>,
+}
+
+impl<'a, T: Send + Sync + 'static> BackgroundReader<'a, T> {
+    pub(super) fn new(slot: &'a BackgroundSlot<T>) -> Self {
+        Self { slot, clock: &slot.shared.slot.settings.clock, last: Last::NONE }
+    }
+
+    /// As [`BackgroundSlot::get`].
+    ///
+    /// # Errors
+    ///
+    /// As `BackgroundSlot::get`.
+    #[inline]
+    pub fn get(&mut self) -> Result<&T, Error> {
+        let slot = self.slot;
+        self.last.get(self.clock, move || slot.get())
+    }
+
+    /// As [`BackgroundSlot::peek`].
+    #[inline]
+    pub fn peek(&mut self) -> Option<&T> {
+        let slot = self.slot;
+        self.last.peek(move || slot.peek())
+    }
+
+    /// As [`BackgroundSlot::reject`], of the value that this reader's last call gave.
+    pub fn reject(&self) -> bool {
+        self.last.reject(self.slot.machine(), &*self.slot.shared)
+    }
+}
+
+impl<T> fmt::Debug for BackgroundReader<'_, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("BackgroundReader").field(self.slot).finish()
+    }
+}
