@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use crate::BoxError;
 use crate::clock::{Clock, Moment};
 use crate::policy::Lifetime;
-use crate::time::Span;
+use crate::time::{Span, Time};
 
 pub(crate) type FetchResult<T> = Result<Fetched<T>, BoxError>;
 
@@ -49,7 +49,7 @@ pub(crate) enum Life {
 #[derive(Clone, Copy)]
 pub(crate) struct RecordTag {
     /// When the record's fetch began, by the store's clock.
-    pub order: Span,
+    pub fetched: Time,
     /// An earlier fetch made the record, and this one only read it.
     pub reused: bool,
 }

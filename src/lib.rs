@@ -10,9 +10,13 @@ mod access;
 mod attempt;
 mod background;
 mod backoff;
+#[cfg(feature = "keyed")]
+mod cache;
 mod clock;
 mod error;
 mod fetched;
+#[cfg(feature = "shared")]
+mod layer;
 mod machine;
 mod policy;
 mod reader;
@@ -36,3 +40,16 @@ pub use reader::Reader;
 pub use slot::Slot;
 pub use snapshot::Snapshot;
 pub use status::Status;
+
+#[cfg(feature = "keyed")]
+pub use {
+    cache::{BackgroundCache, Cache},
+    machine::EvictionCause,
+};
+
+#[cfg(feature = "json")]
+pub use layer::Json;
+#[cfg(feature = "shared")]
+pub use layer::{Codec, Layer, MemoryStore, Store};
+#[cfg(feature = "redis")]
+pub use layer::{OpenError, RedisStore};

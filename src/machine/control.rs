@@ -30,6 +30,8 @@ impl<T> Desk<'_, T> {
 pub(crate) enum Tenancy {
     /// It has a value, held or rejected, of this weight.
     Occupied(u64),
+    /// It has no value, but a fetch is running or queued.
+    Pending,
     /// It has no value, but a failure to remember.
     Failed,
     Vacant,
@@ -179,6 +181,7 @@ impl<T> Machine<T> {
         let mut desk = self.desk(settings);
         let weight = desk.previous().map(|entry| entry.weight);
         let empty = match desk.pace.failures {
+            _ if desk.pace.running => Tenancy::Pending,
             0 => Tenancy::Vacant,
             _ => Tenancy::Failed,
         };

@@ -6,7 +6,7 @@ use crate::clock::Clock;
 use crate::policy::Times;
 use crate::sync::atomic::AtomicU64;
 use crate::sync::atomic::Ordering::Relaxed;
-use crate::time::{Span, Time};
+use crate::time::Time;
 
 pub(crate) struct Entry<T> {
     /// Shared with the entries that renew or expire this one.
@@ -27,7 +27,7 @@ pub(crate) enum Origin {
     /// The system's time when the fetch began.
     Local(Time),
     /// The store's time when the fetch began.
-    Record(Span),
+    Record(Time),
 }
 
 impl<T> Entry<T> {

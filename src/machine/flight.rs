@@ -293,7 +293,7 @@ impl<T> Outcome<T> {
             report!(Warn, "a new {name} arrived {late:?} past its deadline: is the clock right?");
         }
         let origin =
-            (fetched.record).map_or(Origin::Local(real_start), |tag| Origin::Record(tag.order));
+            (fetched.record).map_or(Origin::Local(real_start), |tag| Origin::Record(tag.fetched));
         let entry =
             |value, weight| Entry::new(value, policy.schedule(life), clock.clone(), weight, origin);
         match (fetched.body, previous) {

@@ -1,0 +1,122 @@
+//! The set of nodes, by key, with lock-free lookups. The loom build swaps this file for
+//! `loom-tests/stand_in/map.rs`.
+
+use std::borrow::Borrow;
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+
+use foldhash::SharedSeed;
+use foldhash::fast::SeedableRandomState;
+use papaya::{Equivalent, HashMap, ResizeMode};
+
+use super::node::Node;
+use crate::util::random;
+
+/// papaya frees a removed node some time later, so a node's value is taken out first.
+pub(super) struct Map<K, V>(HashMap<Stored<K, V>, (), SeedableRandomState>);
+
+/// Evaluates `$body` with `$map` pinned.
+///
+/// papaya's fast guard panics once its thread-local state is gone, which a user's thread-local
+/// destructor can outlive. `ALIVE` is registered just before that state and so dies next to it.
+macro_rules! pinned {
+    ($map:ident = $from:expr => $body:expr) => {
+        if ALIVE.try_with(|_| ()).is_ok() {
+            let $map = $from.pin();
+            $body
+        } else {
+            while_exiting(|| {
+                let $map = $from.pin_owned();
+                $body
+            })
+        }
+    };
+}
+
+thread_local!(static ALIVE: Alive = const { Alive });
+
+struct Alive;
+
+impl Drop for Alive {
+    fn drop(&mut self) {}
+}
+
+#[cold]
+#[inline(never)]
+fn while_exiting<R>(body: impl FnOnce() -> R) -> R {
+    body()
+}
+
+impl<K, V> Map<K, V> {
+    pub fn new() -> Self {
+        let hasher = SeedableRandomState::with_seed(random(), SharedSeed::global_random());
+        // An incremental resize that is left half done makes every lookup probe two tables.
+        Self(HashMap::builder().hasher(hasher).resize_mode(ResizeMode::Blocking).build())
+    }
+}
+
+impl<K: Hash + Eq, V> Map<K, V> {
+    #[inline]
+    pub fn find<Q, R>(&self, key: &Q, read: impl FnOnce(&Arc<Node<K, V>>) -> Option<R>) -> Option<R>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        pinned!(map = self.0 => read(&map.get_key_value(&ByKey(key))?.0.0))
+    }
+
+    /// Adds `node`, unless its key has one.
+    pub fn insert(&self, node: &Arc<Node<K, V>>) -> bool {
+        pinned!(map = self.0 => map.try_insert(Stored(Arc::clone(node)), ()).is_ok())
+    }
+
+    /// Removes this very node, and never a later one for its key.
+    pub fn remove(&self, node: &Node<K, V>) {
+        pinned!(map = self.0 => map.remove(&ByIdentity(node)).is_some());
+    }
+
+    pub fn nodes(&self) -> Vec<Arc<Node<K, V>>> {
+        pinned!(map = self.0 => map.keys().map(|stored| Arc::clone(&stored.0)).collect())
+    }
+}
+
+/// The key lives in the node, so it is stored once and needs no `Clone`.
+struct Stored<K, V>(Arc<Node<K, V>>);
+
+impl<K: Hash, V> Hash for Stored<K, V> {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.0.key.hash(state);
+    }
+}
+
+impl<K: Eq, V> PartialEq for Stored<K, V> {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.key == other.0.key
+    }
+}
+
+impl<K: Eq, V> Eq for Stored<K, V> {}
+
+#[derive(Hash)]
+struct ByKey<'a, Q: ?Sized>(&'a Q);
+
+impl<K: Borrow<Q>, V, Q: Eq + ?Sized> Equivalent<Stored<K, V>> for ByKey<'_, Q> {
+    #[inline]
+    fn equivalent(&self, stored: &Stored<K, V>) -> bool {
+        stored.0.key.borrow() == self.0
+    }
+}
+
+struct ByIdentity<'a, K, V>(&'a Node<K, V>);
+
+impl<K: Hash, V> Hash for ByIdentity<'_, K, V> {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.0.key.hash(state);
+    }
+}
+
+impl<K, V> Equivalent<Stored<K, V>> for ByIdentity<'_, K, V> {
+    fn equivalent(&self, stored: &Stored<K, V>) -> bool {
+        std::ptr::eq(self.0, &*stored.0)
+    }
+}

@@ -1,0 +1,169 @@
+//! A call's hold on one key. It hosts the key's machine, and settles the books when it ends.
+
+use std::borrow::Borrow;
+use std::cell::Cell;
+use std::hash::Hash;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::fence;
+
+use super::Cache;
+use super::books::{Books, Sweep};
+use super::node::Node;
+use crate::Error;
+use crate::clock::Clock;
+use crate::machine::{EvictionCause, Host, Settings};
+use crate::time::Time;
+use crate::util::lock;
+
+pub(super) struct Pin<'a, K: Hash + Eq, V> {
+    cache: &'a Cache<K, V>,
+    pub node: Arc<Node<K, V>>,
+    /// The machine's lock was taken, so the books may be out of date.
+    locked: Cell<bool>,
+    /// The call counts as a use of the key.
+    uses: bool,
+}
+
+impl<K: Hash + Eq, V> Cache<K, V> {
+    /// Pins `node`, unless it has been retired.
+    pub(super) fn pin_node(&self, node: &Arc<Node<K, V>>) -> Option<Pin<'_, K, V>> {
+        node.pin().then(|| Pin::new(self, Arc::clone(node)))
+    }
+
+    pub(super) fn pin<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> Option<Pin<'_, K, V>>
+    where
+        K: Borrow<Q>,
+    {
+        self.map.find(key, |node| self.pin_node(node))
+    }
+
+    /// Pins the node of `key` for a use, and makes one if there is none.
+    pub(super) fn pin_for_use<Q>(&self, key: &Q) -> Pin<'_, K, V>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        self.pin(key).unwrap_or_else(|| self.pin_or_insert(key.to_owned())).for_use()
+    }
+
+    pub(super) fn pin_or_insert(&self, key: K) -> Pin<'_, K, V> {
+        let new = Arc::new(Node::new(key));
+        while !self.map.insert(&new) {
+            if let Some(other) = self.map.find(&new.key, |node| Some(Arc::clone(node))) {
+                match self.pin_node(&other) {
+                    Some(pin) => return pin,
+                    // Help it leave, and so never wait for the thread that retired it.
+                    None => self.map.remove(&other),
+                }
+            }
+        }
+        Pin::new(self, new)
+    }
+
+    /// Changes the books and evicts to fit. Then, with no lock held, it tells the user.
+    pub(super) fn settle(&self, change: impl FnOnce(&mut Books<K, V>, &mut Sweep<'_, K, V>)) {
+        let mut sweep = Sweep::new(&self.settings);
+        {
+            let mut books = lock(&self.books);
+            change(&mut books, &mut sweep);
+            books.make_room(&mut sweep);
+        }
+        if sweep.evicted.iter().any(|(_, evicted, _)| evicted.rejected) {
+            self.raise_floor();
+        }
+        for node in &sweep.retired {
+            self.map.remove(node);
+        }
+        for_all(sweep.evicted, |(node, evicted, cause)| {
+            self.report(&node.key, &evicted.entry.value, cause);
+        });
+    }
+
+    fn report(&self, key: &K, value: &V, cause: EvictionCause) {
+        if let Some(hook) = &self.on_evict {
+            hook(key, value, cause);
+        }
+    }
+
+    /// From now on, a key with no value accepts no shared record from an earlier fetch.
+    pub(super) fn raise_floor(&self) {
+        // Relaxed: ordered by the fence.
+        self.floor.fetch_max(Clock::System.now().0, Relaxed);
+        // SeqCst: pairs with the fence in `floor`. Either this thread's next lookup finds a node
+        // that is being inserted, or that node's fetch sees the new floor.
+        fence(SeqCst);
+    }
+}
+
+/// Visits every item even if a visit panics, and then passes the first panic on.
+pub(super) fn for_all<I>(items: Vec<I>, visit: impl Fn(I)) {
+    let mut first = None;
+    for item in items {
+        first = first.or(catch_unwind(AssertUnwindSafe(|| visit(item))).err());
+    }
+    if let Some(panic) = first
+        && !std::thread::panicking()
+    {
+        resume_unwind(panic);
+    }
+}
+
+impl<'a, K: Hash + Eq, V> Pin<'a, K, V> {
+    fn new(cache: &'a Cache<K, V>, node: Arc<Node<K, V>>) -> Self {
+        Self { cache, node, locked: Cell::new(false), uses: false }
+    }
+
+    pub fn for_use(mut self) -> Self {
+        self.node.touch(self.cache.tick());
+        self.uses = true;
+        self
+    }
+}
+
+impl<K: Hash + Eq, V> Drop for Pin<'_, K, V> {
+    fn drop(&mut self) {
+        if !self.locked.get() && self.node.try_unpin() {
+            return;
+        }
+        self.cache.settle(|books, sweep| {
+            if self.uses || !self.node.counted.get() {
+                // Later than every hit so far, and earlier than every hit to come.
+                let tick = self.cache.tick();
+                self.node.touch(tick + 1);
+                // Relaxed: see `Cache::tick`.
+                self.cache.tick.store(tick + 2, Relaxed);
+            }
+            // Under the lock, so that no change is left unfiled by a node that looks unused.
+            self.node.unpin();
+            books.review(&self.node, sweep);
+        });
+    }
+}
+
+impl<K: Hash + Eq, V> Host<V> for Pin<'_, K, V> {
+    fn settings(&self) -> &Settings {
+        &self.cache.settings
+    }
+
+    fn floor(&self) -> Time {
+        // SeqCst: pairs with the fence in `raise_floor`, and orders the Relaxed load.
+        fence(SeqCst);
+        Time(self.cache.floor.load(Relaxed))
+    }
+
+    fn on_lock(&self) {
+        self.locked.set(true);
+    }
+
+    fn on_leave(&self, value: &V, cause: EvictionCause) {
+        self.cache.report(&self.node.key, value, cause);
+    }
+
+    fn on_failure(&self, error: &Error, in_a_row: u32) {
+        if let Some(hook) = &self.cache.on_error {
+            hook(&self.node.key, error, in_a_row);
+        }
+    }
+}
