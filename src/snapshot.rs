@@ -1,6 +1,7 @@
 //! A caller's hold on a value.
 
 use std::fmt;
+use std::mem::ManuallyDrop;
 use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Duration;
@@ -34,7 +35,9 @@ use crate::time::Time;
 /// assert_eq!(*Snapshot::to_arc(&name), "eu-west");
 /// # Ok::<(), freshslot::Error>(())
 /// ```
-pub struct Snapshot<T>(Guard<Option<Arc<Entry<T>>>>);
+pub struct Snapshot<T>(Held<T>);
+
+type Held<T> = Guard<Option<Arc<Entry<T>>>>;
 
 impl<T> Snapshot<T> {
     /// Whether the value has expired by now.
@@ -64,9 +67,24 @@ impl<T> Snapshot<T> {
         Arc::clone(&Self::entry(this).value)
     }
 
-    #[inline]
-    pub(crate) fn from_guard(guard: Guard<Option<Arc<Entry<T>>>>) -> Option<Self> {
-        guard.is_some().then(|| Self(guard))
+    /// The entry in `guard`, if there is one and it passes `test`, which must not panic.
+    ///
+    /// The guard is never dropped in place, not even by unwinding. Otherwise it would need an
+    /// address, and copying it back from the stack stalls for as long as the rest of a hit takes.
+    #[inline(always)]
+    pub(crate) fn filtered(guard: Held<T>, test: impl FnOnce(&Entry<T>) -> bool) -> Option<Self> {
+        #[cold]
+        #[inline(never)]
+        fn release<T>(_: Held<T>) {}
+
+        let guard = ManuallyDrop::new(guard);
+        if let Some(entry) = &**guard
+            && test(entry)
+        {
+            return Some(Self(ManuallyDrop::into_inner(guard)));
+        }
+        release(ManuallyDrop::into_inner(guard));
+        None
     }
 
     pub(crate) fn from_entry(entry: Arc<Entry<T>>) -> Self {

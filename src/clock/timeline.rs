@@ -14,13 +14,15 @@ use crate::time::{Span, Time};
 const LAG: Span = Span::millis(100);
 /// How far the coarse clock may move before the precise ones are consulted again. It bounds the
 /// backward step that can go unseen.
-const WINDOW: Span = Span::millis(500);
+const WINDOW: Span = Span::millis(50);
 /// Less disagreement than this is only the gap between two reads.
 const NOISE: Span = Span::millis(1);
 
 pub(super) struct Timeline {
-    /// Where the window starts: a coarse reading for which `wall_offset` is known to be right.
+    /// The coarse reading at which the window starts.
     window: AtomicU64,
+    /// A time that cannot have come while the coarse clock is in the window. It only grows.
+    horizon: AtomicU64,
     wall_offset: AtomicU64,
     steady_offset: AtomicU64,
 }
@@ -29,6 +31,7 @@ impl Timeline {
     pub const fn new() -> Self {
         Self {
             window: AtomicU64::new(u64::MAX / 2),
+            horizon: AtomicU64::new(0),
             wall_offset: AtomicU64::new(0),
             steady_offset: AtomicU64::new(0),
         }
@@ -37,9 +40,8 @@ impl Timeline {
     /// Whether one coarse read proves that `deadline` is still ahead.
     #[inline]
     pub fn is_well_before(&self, source: &impl Source, deadline: Time) -> bool {
-        let coarse = source.coarse_wall();
-        // Relaxed: `in_window` acquired an offset as new as the window, and a newer one is larger.
-        self.in_window(coarse) && coarse + self.wall_offset.load(Relaxed) + LAG.0 < deadline.0
+        // Relaxed: `in_window` acquired a horizon as new as the window, and a newer one is later.
+        self.in_window(source.coarse_wall()) && self.horizon.load(Relaxed) < deadline.0
     }
 
     #[inline]
@@ -53,7 +55,9 @@ impl Timeline {
         let coarse = source.coarse_wall();
         let now = self.now(source);
         if !self.in_window(coarse) {
-            // Release: pairs with the Acquire in `in_window`, to publish the offset `now` raised.
+            // Relaxed: ordered by the Release below.
+            self.horizon.fetch_max((now + WINDOW + LAG).0, Relaxed);
+            // Release: pairs with the Acquire in `in_window`.
             self.window.store(coarse, Release);
         }
         now
@@ -141,7 +145,7 @@ mod tests {
     fn a_far_deadline_takes_no_precise_read() {
         let (line, fake, start) = start();
         let reads = fake.precise_reads.get();
-        fake.pass(SECOND / 4);
+        fake.pass(WINDOW.0 - 1);
         assert!(line.is_well_before(&fake, start + Span(HOUR)));
         assert_eq!(fake.precise_reads.get(), reads);
     }
@@ -149,9 +153,10 @@ mod tests {
     #[test]
     fn a_lagging_coarse_clock_hides_no_deadline() {
         let (line, fake, start) = start();
-        fake.pass(SECOND / 4);
+        let passed = WINDOW.0 - 1 + LAG.0;
+        fake.pass(passed);
         fake.lag.set(LAG.0);
-        assert!(!line.is_well_before(&fake, start + Span(SECOND / 4)));
+        assert!(!line.is_well_before(&fake, start + Span(passed)));
     }
 
     #[test]

@@ -56,22 +56,21 @@ impl<T> Machine<T> {
 
     #[inline]
     pub fn peek(&self) -> Option<Snapshot<T>> {
-        Snapshot::from_guard(self.value.load())
+        Snapshot::filtered(self.value.load(), |_| true)
     }
 
     /// The held value, if a call has nothing to do but take it.
-    #[inline]
+    #[inline(always)]
     pub fn hit(&self, clock: &Clock) -> Option<Snapshot<T>> {
-        self.peek().filter(|held| clock.is_before(Snapshot::entry(held).calm_until()))
+        Snapshot::filtered(self.value.load(), |entry| clock.is_before(entry.calm_until()))
     }
 
     /// As [`hit`](Self::hit), for a call with rules of its own.
-    #[inline]
+    #[inline(always)]
     pub fn hit_with(&self, clock: &Clock, access: &Access<impl Rule<T>>) -> Option<Snapshot<T>> {
-        self.peek().filter(|held| {
-            let entry = Snapshot::entry(held);
+        let held = Snapshot::filtered(self.value.load(), |entry| {
             clock.is_before(entry.calm_until().min(access.needs.met_until(&entry.times)))
-                && access.rule.judge(held) == Action::Use
-        })
+        })?;
+        if access.rule.judge(&held) == Action::Use { Some(held) } else { None }
     }
 }
