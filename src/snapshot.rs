@@ -44,21 +44,22 @@ impl<T> Snapshot<T> {
     #[must_use]
     pub fn is_stale(this: &Self) -> bool {
         let entry = Self::entry(this);
-        !entry.clock.is_before(entry.times.expires)
+        !entry.clock().is_before(entry.times.expires)
     }
 
     /// The time since the value's fetch began.
     #[must_use]
     pub fn age(this: &Self) -> Duration {
         let entry = Self::entry(this);
-        (entry.clock.now() - entry.times.started).duration()
+        (entry.clock().now() - entry.times.started).duration()
     }
 
     /// The time until the value expires: zero once it has, and `None` if it never will.
     #[must_use]
     pub fn remaining(this: &Self) -> Option<Duration> {
-        let Entry { times, clock, .. } = &**Self::entry(this);
-        (times.expires != Time::NEVER).then(|| (times.expires - clock.now()).duration())
+        let entry = Self::entry(this);
+        let expires = entry.times.expires;
+        (expires != Time::NEVER).then(|| (expires - entry.clock().now()).duration())
     }
 
     /// The value as a plain `Arc`.

@@ -93,7 +93,8 @@ fn hits<C: Keyed + 'static>(race: &mut Race<'_>, keys: u64) {
     race.enter(C::NAME, move |calls, thread| {
         let mut rng = SmallRng::seed_from_u64(thread as u64);
         for _ in 0..calls {
-            black_box(cache.read(rng.random_range(0..keys), || unreachable!("every key is held")));
+            let key = if keys == 1 { black_box(0) } else { rng.random_range(0..keys) };
+            black_box(cache.read(key, || unreachable!("every key is held")));
         }
     });
 }

@@ -59,6 +59,8 @@ fn time(run: &Loop<'_>, calls: usize, threads: usize) -> f64 {
     let seconds: f64 = thread::scope(|scope| {
         let runner = |index| {
             scope.spawn(move || {
+                // Warms the processor's caches, which the loop before has filled with its own data.
+                run(calls / 4, index);
                 start_line.wait();
                 let start = Instant::now();
                 run(calls, index);

@@ -2,12 +2,14 @@
 //! `loom-tests/stand_in/map.rs`.
 
 use std::borrow::Borrow;
+use std::cell::Cell;
 use std::hash::{Hash, Hasher};
+use std::mem::ManuallyDrop;
 use std::sync::Arc;
 
 use foldhash::SharedSeed;
 use foldhash::fast::SeedableRandomState;
-use papaya::{Equivalent, HashMap, ResizeMode};
+use papaya::{Equivalent, Guard, HashMap, ResizeMode};
 
 use super::node::Node;
 use crate::util::random;
@@ -25,26 +27,27 @@ macro_rules! pinned {
             let $map = $from.pin();
             $body
         } else {
-            while_exiting(|| {
-                let $map = $from.pin_owned();
-                $body
-            })
+            let $map = $from.pin_owned();
+            $body
         }
     };
 }
 
-thread_local!(static ALIVE: Alive = const { Alive });
+thread_local!(static ALIVE: Alive = const { Alive { inserts: Cell::new(0) } });
 
-struct Alive;
+struct Alive {
+    inserts: Cell<u32>,
+}
+
+impl Alive {
+    /// The period is prime, so that a thread which fills maps in turn comes to each.
+    fn is_time_to_flush(&self) -> bool {
+        self.inserts.replace((self.inserts.get() + 1) % 251) == 250
+    }
+}
 
 impl Drop for Alive {
     fn drop(&mut self) {}
-}
-
-#[cold]
-#[inline(never)]
-fn while_exiting<R>(body: impl FnOnce() -> R) -> R {
-    body()
 }
 
 impl<K, V> Map<K, V> {
@@ -56,7 +59,21 @@ impl<K, V> Map<K, V> {
 }
 
 impl<K: Hash + Eq, V> Map<K, V> {
-    #[inline]
+    /// As [`find`](Self::find), but it may find nothing while the thread exits. With no second
+    /// way through, and nothing to drop if unpinning unwinds, the result stays in registers.
+    #[inline(always)]
+    pub fn find_fast<Q, R>(&self, key: &Q, read: impl FnOnce(&Node<K, V>) -> Option<R>) -> Option<R>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        ALIVE.try_with(|_| ()).ok()?;
+        let guard = self.0.guard();
+        let found = ManuallyDrop::new(read(&self.0.get_key_value(&ByKey(key), &guard)?.0.0)?);
+        drop(guard);
+        Some(ManuallyDrop::into_inner(found))
+    }
+
     pub fn find<Q, R>(&self, key: &Q, read: impl FnOnce(&Arc<Node<K, V>>) -> Option<R>) -> Option<R>
     where
         K: Borrow<Q>,
@@ -67,6 +84,10 @@ impl<K: Hash + Eq, V> Map<K, V> {
 
     /// Adds `node`, unless its key has one.
     pub fn insert(&self, node: &Arc<Node<K, V>>) -> bool {
+        // papaya frees an outgrown table only among a batch of removals, which may never come.
+        if ALIVE.try_with(Alive::is_time_to_flush) == Ok(true) {
+            self.0.guard().flush();
+        }
         pinned!(map = self.0 => map.try_insert(Stored(Arc::clone(node)), ()).is_ok())
     }
 

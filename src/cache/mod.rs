@@ -234,7 +234,7 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn hit<Q: Hash + Eq + ?Sized>(
         &self,
         key: &Q,
@@ -243,7 +243,7 @@ impl<K: Hash + Eq, V> Cache<K, V> {
     where
         K: Borrow<Q>,
     {
-        self.map.find(key, |node| {
+        self.map.find_fast(key, |node| {
             node.touch(self.tick());
             read(&node.machine)
         })

@@ -16,11 +16,8 @@ const ONE_PIN: u32 = 4;
 
 /// A key never has two live nodes, and a node is retired only with no pin and no fetch. That is
 /// why eviction cannot let a second fetcher start.
-#[repr(C)] // What a hit reads comes first.
+#[repr(C)] // What a hit reads comes last, near the map's entry and the value, which are allocated next.
 pub(super) struct Node<K, V> {
-    pub key: K,
-    last_used: AtomicU64,
-    pub machine: Machine<V>,
     pins: AtomicU32,
     /// The lock of the cache's books guards these three.
     pub counted: Flag,
@@ -29,6 +26,9 @@ pub(super) struct Node<K, V> {
     /// The lock of the pool guards this one.
     pub in_refresh_queue: Flag,
     counted_weight: AtomicU64,
+    pub machine: Machine<V>,
+    last_used: AtomicU64,
+    pub key: K,
 }
 
 /// A `bool` that some lock outside the node guards.

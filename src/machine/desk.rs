@@ -2,7 +2,7 @@
 //! user code.
 
 use std::any::type_name;
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::ledger::{Books, Ledger, Mail};
@@ -142,8 +142,8 @@ impl<T> Desk<'_, T> {
         }
         // After the value, so that whoever sees the flag released also sees what was fetched.
         self.machine.signals.publish(self.version + 1, &self.pace);
-        if ledger.is_some_and(|ledger| ledger.sleepers > 0) {
-            self.machine.changed.notify_all();
+        if let Some(changed) = ledger.and_then(|ledger| ledger.changed.as_ref()) {
+            changed.notify_all();
         }
         let host = self.host;
         let later = self.unlock();
@@ -161,6 +161,7 @@ impl<T> Desk<'_, T> {
         if let Some(ledger) = &mut self.books.ledger {
             ledger.update_beacon();
             if ledger.seats == 0 {
+                ledger.changed = None;
                 let value = (ledger.value_mail.take()).map(|mail| Later::DropEntry(mail.content));
                 let error = (ledger.error_mail.take()).map(|mail| Later::DropError(mail.content));
                 self.later.extend(value.into_iter().chain(error));
@@ -175,16 +176,11 @@ impl<T> Desk<'_, T> {
     /// Unlocks and sleeps, in one step, until a commit or the end of `nap`.
     pub fn sleep(mut self, nap: Option<Duration>) {
         self.ledger().update_beacon();
-        self.ledger().sleepers += 1;
-        let changed = &self.machine.changed;
-        self.books = match nap {
-            None => (changed.wait(self.books)).unwrap_or_else(PoisonError::into_inner),
-            Some(nap) => {
-                let woken = changed.wait_timeout(self.books, nap);
-                woken.unwrap_or_else(PoisonError::into_inner).0
-            }
-        };
-        self.ledger().sleepers -= 1;
+        let changed = Arc::clone(self.ledger().changed.get_or_insert_default());
+        match nap {
+            None => drop(changed.wait(self.books)),
+            Some(nap) => drop(changed.wait_timeout(self.books, nap)),
+        }
     }
 }
 

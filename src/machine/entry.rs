@@ -8,6 +8,7 @@ use crate::sync::atomic::AtomicU64;
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::time::Time;
 
+#[repr(C)] // What a hit reads comes first.
 pub(crate) struct Entry<T> {
     /// Shared with the entries that renew or expire this one.
     pub value: Arc<T>,
@@ -16,9 +17,9 @@ pub(crate) struct Entry<T> {
     /// one does. It is zero exactly when the slot does not hold this entry.
     calm_until: AtomicU64,
     pub times: Times,
-    pub clock: Clock,
     pub weight: u64,
-    pub origin: Origin,
+    /// `None` for a local fetch by the system's clock, which keeps a cache's entries small.
+    unusual: Option<Box<(Clock, Origin)>>,
 }
 
 /// What the shared layer compares a record with, to tell whether it is newer.
@@ -34,19 +35,30 @@ impl<T> Entry<T> {
     pub fn new(
         value: Arc<T>,
         times: Times,
-        clock: Clock,
+        clock: &Clock,
         weight: u64,
         origin: Origin,
     ) -> Arc<Self> {
-        Arc::new(Self { value, calm_until: AtomicU64::new(0), times, clock, weight, origin })
+        let unusual = match (clock, origin) {
+            (Clock::System, Origin::Local(_)) => None,
+            _ => Some(Box::new((clock.clone(), origin))),
+        };
+        Arc::new(Self { value, calm_until: AtomicU64::new(0), times, weight, unusual })
     }
 
     /// The same value, expired at `now` if not before.
     pub fn expired(&self, now: Time) -> Arc<Self> {
         let expires = self.times.expires.min(now);
         let times = Times { due: expires, expires, ..self.times };
-        let value = Arc::clone(&self.value);
-        Self::new(value, times, self.clock.clone(), self.weight, self.origin)
+        Self::new(Arc::clone(&self.value), times, self.clock(), self.weight, self.origin())
+    }
+
+    pub fn clock(&self) -> &Clock {
+        self.unusual.as_deref().map_or(&Clock::System, |(clock, _)| clock)
+    }
+
+    pub fn origin(&self) -> Origin {
+        self.unusual.as_deref().map_or(Origin::Local(self.times.started), |&(_, origin)| origin)
     }
 
     pub fn has_value_of(&self, other: &Self) -> bool {

@@ -139,7 +139,7 @@ impl<T> Desk<'_, T> {
             failures: self.pace.failures,
             abandon_at: start.time + settings.policy.abandon_after,
             terms: flight.terms,
-            origin: previous.as_ref().map(|entry| entry.origin),
+            origin: previous.as_ref().map(|entry| entry.origin()),
             floor: match previous {
                 Some(_) => self.ledger().floor,
                 None => self.ledger().floor.max(host.floor()),
@@ -294,8 +294,7 @@ impl<T> Outcome<T> {
         }
         let origin =
             (fetched.record).map_or(Origin::Local(real_start), |tag| Origin::Record(tag.fetched));
-        let entry =
-            |value, weight| Entry::new(value, policy.schedule(life), clock.clone(), weight, origin);
+        let entry = |value, weight| Entry::new(value, policy.schedule(life), clock, weight, origin);
         match (fetched.body, previous) {
             (Body::New(value), _) => Self::New(entry(Arc::new(value), fetched.weight)),
             (Body::Unchanged, Some(old)) => {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::flight::Flight;
 use super::{Entry, Urgency};
 use crate::Error;
+use crate::sync::Condvar;
 use crate::time::Time;
 
 /// What the mutex holds. A value at rest needs no ledger, which keeps a cache's entries small.
@@ -21,8 +22,8 @@ pub(super) struct Ledger<T> {
     pub flight: Option<Flight>,
     /// The calls that expect mail.
     pub seats: usize,
-    /// Those of them that sleep on the condition variable.
-    pub sleepers: usize,
+    /// What they sleep on, once one has to.
+    pub changed: Option<Arc<Condvar>>,
     /// The latest value and the latest error, kept while anyone is seated. They are apart so that
     /// a slow waiter does not lose its value to a later failure.
     pub value_mail: Option<Mail<Arc<Entry<T>>>>,
@@ -100,7 +101,7 @@ impl<T> Default for Ledger<T> {
         Self {
             flight: None,
             seats: 0,
-            sleepers: 0,
+            changed: None,
             value_mail: None,
             error_mail: None,
             rejected: None,

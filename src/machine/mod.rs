@@ -30,16 +30,16 @@ pub(crate) use self::host::{Host, Launcher, Settings, Urgency};
 use self::ledger::Books;
 use self::signals::Signals;
 use crate::clock::Clock;
-use crate::sync::{ArcSwapOption, Condvar, Mutex, const_fn};
+use crate::sync::{ArcSwapOption, Mutex, const_fn};
 use crate::{Access, Action, Rule, Snapshot};
 
 /// One value's state. Its settings and hooks stay with its [`Host`], so a cache holds them once.
+#[repr(C)] // What a hit reads comes last, next to a cache's key.
 pub(crate) struct Machine<T> {
-    /// Written only under the lock.
-    value: ArcSwapOption<Entry<T>>,
     signals: Signals,
     books: Mutex<Books<T>>,
-    changed: Condvar,
+    /// Written only under the lock.
+    value: ArcSwapOption<Entry<T>>,
 }
 
 impl<T> Machine<T> {
@@ -49,7 +49,6 @@ impl<T> Machine<T> {
                 value: ArcSwapOption::const_empty(),
                 signals: Signals::new(),
                 books: Mutex::new(Books::EMPTY),
-                changed: Condvar::new(),
             }
         }
     }
