@@ -6,7 +6,8 @@ use crate::sync::atomic::{AtomicU32, AtomicU64};
 use crate::sync::const_fn;
 use crate::time::Time;
 
-/// A reader has won the right to act, and is on its way to the lock.
+/// No claim can be won: a reader has won it and is on its way to the lock, or a change is being
+/// published.
 const CLAIMED: u64 = 1;
 const RUNNING: u64 = 2;
 const FAILING: u64 = 4;
@@ -15,7 +16,8 @@ const VERSION_SHIFT: u32 = 3;
 /// Only [`claim`](Self::claim) writes here without the lock.
 ///
 /// A reader may see a word together with newer fields. That can make it serve a usable value a
-/// moment longer, but it acts only after checking under the lock that the version still stands.
+/// moment longer, but its claim then fails. And whoever takes the lock acts only if the version
+/// that it saw still stands.
 pub(super) struct Signals {
     /// The flags above, under a version that counts changes.
     word: AtomicU64,
@@ -48,16 +50,17 @@ impl Signals {
 
     /// Call this before loading the value.
     pub fn read(&self) -> (Stamp, Pace) {
-        // Acquire: pairs with the Release in `publish`. The fields below and the value are then
-        // at least as new as this word, so nobody claims a new version over an old value.
+        // Acquire: pairs with the word's Release in `publish`. The fields below and the value are
+        // then at least as new as this word, so nobody claims a new version over an old value.
         let word = self.word.load(Acquire);
         let pace = Pace {
             running: word & RUNNING != 0,
             failing: word & FAILING != 0,
-            // Relaxed: ordered by the Acquire above.
-            failures: self.failures.load(Relaxed),
-            hold: Time(self.hold.load(Relaxed)),
-            early: Time(self.early.load(Relaxed)),
+            // Acquire: pairs with each field's Release in `publish`. If a field is newer than the
+            // word, `claim` then finds the word changed.
+            failures: self.failures.load(Acquire),
+            hold: Time(self.hold.load(Acquire)),
+            early: Time(self.early.load(Acquire)),
         };
         (Stamp(word), pace)
     }
@@ -72,12 +75,14 @@ impl Signals {
 
     /// Makes a change known, and voids any claim on an earlier version. Needs the lock.
     pub fn publish(&self, version: u64, pace: &Pace) {
-        // Relaxed: ordered by the Release below.
-        self.failures.store(pace.failures, Relaxed);
-        self.hold.store(pace.hold.0, Relaxed);
-        self.early.store(pace.early.0, Relaxed);
+        // Relaxed: ordered by the Releases below.
+        self.word.fetch_or(CLAIMED, Relaxed);
+        // Release: pairs with each field's Acquire in `read`.
+        self.failures.store(pace.failures, Release);
+        self.hold.store(pace.hold.0, Release);
+        self.early.store(pace.early.0, Release);
         let flags = u64::from(pace.running) * RUNNING + u64::from(pace.failing) * FAILING;
-        // Release: pairs with the Acquire in `read`.
+        // Release: pairs with the word's Acquire in `read`.
         self.word.store((version << VERSION_SHIFT) + flags, Release);
     }
 }

@@ -1,0 +1,8 @@
+//! One small model for each property, run on the crate's real source. `docs/design.md` says what
+//! they leave out, and `../planted` proves that they can fail.
+
+mod background;
+mod cache;
+mod control;
+mod read;
+mod stage;
