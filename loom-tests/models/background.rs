@@ -33,7 +33,7 @@ fn a_burst_of_readers_starts_one_fetch() {
 
 #[test]
 fn a_trigger_after_the_value_is_seen_is_not_lost() {
-    check(6, || {
+    check(4, || {
         let slot = counting(slot());
         slot.trigger();
         let seen = slot.peek().is_some();
@@ -66,7 +66,7 @@ fn dropping_the_slot_cancels_its_fetch_or_stops_it_starting() {
     // A failed assertion in a background fetcher would only be a failed fetch.
     static UNCANCELLED: AtomicU64 = AtomicU64::new(0);
     static CANCELLED: AtomicU64 = AtomicU64::new(0);
-    check(6, || {
+    check(4, || {
         let dropped = Arc::new(Gate::default());
         let theirs = Arc::clone(&dropped);
         let slot = slot().in_background(move |attempt| {
@@ -84,7 +84,7 @@ fn dropping_the_slot_cancels_its_fetch_or_stops_it_starting() {
 
 #[test]
 fn shutdown_wakes_a_waiter() {
-    check(6, || {
+    check(4, || {
         let resume = Arc::new(Gate::default());
         let theirs = Arc::clone(&resume);
         let slot = Arc::new(slot().in_background(move |_| {

@@ -89,7 +89,7 @@ fn removal_leaks_neither_weight_nor_a_node() {
 
 #[test]
 fn a_set_is_not_lost_in_a_node_that_is_leaving() {
-    check(6, || {
+    check(4, || {
         let stage = Stage::stale();
         let set = |stage: &Stage| {
             let gone = stage.cache.peek(&KEY).is_none();

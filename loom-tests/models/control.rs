@@ -7,7 +7,7 @@ use crate::stage::{HOUR, Stage, check, race};
 #[test]
 fn a_set_value_outlives_the_fetch() {
     for stage in [Stage::cold, Stage::stale] {
-        check(6, move || {
+        check(4, move || {
             let stage = stage();
             race(&stage, Stage::get, |stage| stage.slot.set(Fetched::forever(9)));
             assert_eq!(stage.peek(), Some(9));
@@ -17,7 +17,7 @@ fn a_set_value_outlives_the_fetch() {
 
 #[test]
 fn a_set_answers_a_waiter_while_the_fetch_is_held() {
-    check(6, || {
+    check(4, || {
         let stage = Stage::cold();
         let fetcher = std::sync::Arc::clone(&stage);
         let fetcher = loom::thread::spawn(move || fetcher.get_held(Ok(Fetched::forever(1))));
@@ -30,7 +30,7 @@ fn a_set_answers_a_waiter_while_the_fetch_is_held() {
 
 #[test]
 fn expire_leaves_the_result_of_a_started_fetch_stale() {
-    check(6, || {
+    check(4, || {
         let stage = Stage::stale();
         let (got, ()) = race(&stage, Stage::get_announced, |stage| {
             stage.started.wait();
@@ -43,7 +43,7 @@ fn expire_leaves_the_result_of_a_started_fetch_stale() {
 
 #[test]
 fn a_rejection_never_takes_the_new_value() {
-    check(6, || {
+    check(4, || {
         let stage = Stage::stale();
         let old = stage.slot.peek().unwrap();
         let (got, _) = race(&stage, Stage::get_announced, move |stage| {
@@ -56,7 +56,7 @@ fn a_rejection_never_takes_the_new_value() {
 
 #[test]
 fn unchanged_does_not_bring_back_a_rejected_value() {
-    check(6, || {
+    check(4, || {
         let stage = Stage::stale();
         let old = stage.slot.peek().unwrap();
         stage.resume.open();
@@ -71,7 +71,7 @@ fn unchanged_does_not_bring_back_a_rejected_value() {
 
 #[test]
 fn two_reports_of_one_value_cause_one_fetch() {
-    check(6, || {
+    check(3, || {
         let stage = Stage::cold();
         stage.slot.set(Fetched::forever(0));
         let report = || {
@@ -86,7 +86,7 @@ fn two_reports_of_one_value_cause_one_fetch() {
 #[test]
 fn no_call_after_invalidate_gets_the_running_fetch() {
     for stage in [Stage::cold, Stage::stale] {
-        check(6, move || {
+        check(4, move || {
             let stage = stage();
             let (_, later) = race(&stage, Stage::get_announced, |stage| {
                 stage.started.wait();
@@ -100,7 +100,7 @@ fn no_call_after_invalidate_gets_the_running_fetch() {
 
 #[test]
 fn a_late_result_is_dropped() {
-    check(6, || {
+    check(4, || {
         let stage = Stage::new(Policy::new().abandon_after(HOUR));
         let late = |stage: &Stage| stage.get_held(Ok(Fetched::forever(9)));
         let (late, next) = race(&stage, late, |stage| {

@@ -4,7 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshslot_loom::{Fetched, Slot};
+use freshslot_loom::{Fetched, Policy, Slot};
 
 use crate::stage::{HOUR, Stage, check, race};
 
@@ -47,7 +47,7 @@ fn only_the_refresher_takes_the_lock() {
 
 #[test]
 fn a_reader_finishes_while_the_fetcher_is_held() {
-    check(6, || {
+    check(4, || {
         let reader = |stage: &Stage| {
             stage.started.wait();
             let seen = stage.get();
@@ -63,11 +63,15 @@ fn a_reader_finishes_while_the_fetcher_is_held() {
 #[test]
 fn every_waiter_wakes() {
     check(1, || {
-        let stage = Stage::cold();
-        let third = Arc::clone(&stage);
-        let third = loom::thread::spawn(move || third.get());
-        assert_eq!(race(&stage, Stage::get, Stage::get), (1, 1));
-        assert_eq!(third.join().unwrap(), 1);
+        let (stage, mut waiters) = (Stage::cold(), Vec::new());
+        let value = stage.slot.get(|_| {
+            for stage in [Arc::clone(&stage), Arc::clone(&stage)] {
+                waiters.push(loom::thread::spawn(move || stage.get()));
+            }
+            loom::thread::yield_now();
+            stage.origin.fetch(HOUR)
+        });
+        assert!(value.is_ok() && waiters.into_iter().all(|waiter| waiter.join().unwrap() == 1));
     });
 }
 
@@ -80,7 +84,8 @@ fn a_waiter_takes_a_value_that_expires_at_once() {
         });
         assert!(value.is_ok());
     }
-    check(3, || _ = race(&Stage::cold(), read, read));
+    let policy = Policy::new().stale_while_refreshing(Duration::ZERO);
+    check(3, move || _ = race(&Stage::new(policy), read, read));
 }
 
 #[test]

@@ -17,7 +17,7 @@ impl<K, V> Map<K, V> {
 }
 
 impl<K: Eq, V> Map<K, V> {
-    pub fn find_fast<Q, R>(&self, key: &Q, read: impl FnOnce(&Node<K, V>) -> Option<R>) -> Option<R>
+    pub fn glance<Q, R>(&self, key: &Q, read: impl FnOnce(&Node<K, V>) -> Option<R>) -> Option<R>
     where
         K: Borrow<Q>,
         Q: Eq + ?Sized,

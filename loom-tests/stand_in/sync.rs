@@ -6,7 +6,7 @@ use std::sync::{Arc, LockResult};
 use std::time::Duration;
 
 use loom::sync::atomic::AtomicUsize;
-use loom::sync::atomic::Ordering::{AcqRel, Acquire};
+use loom::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 pub(crate) use loom::sync::{MutexGuard, atomic};
 
 macro_rules! const_fn {
@@ -78,9 +78,13 @@ impl Condvar {
     ) -> LockResult<MutexGuard<'a, T>> {
         self.wait(guard)
     }
+}
 
-    pub fn notify_all(&self) {
-        self.0.notify_all();
+impl Deref for Condvar {
+    type Target = loom::sync::Condvar;
+
+    fn deref(&self) -> &Self::Target {
+        &self.0
     }
 }
 
@@ -88,15 +92,21 @@ impl Condvar {
 /// with each other, and so hide a missing Acquire or Release. loom does not see the table's lock.
 pub(crate) struct ArcSwapOption<T> {
     current: AtomicUsize,
+    /// loom looks for a race only with an atomic's latest access, so a writer's own load would
+    /// hide every earlier reader. Each load also writes here, so that loom tries both orders.
+    traffic: AtomicUsize,
     table: std::sync::Mutex<Vec<Option<Arc<T>>>>,
 }
 
 impl<T> ArcSwapOption<T> {
     pub fn const_empty() -> Self {
-        Self { current: AtomicUsize::new(0), table: std::sync::Mutex::new(vec![None]) }
+        let table = std::sync::Mutex::new(vec![None]);
+        Self { current: AtomicUsize::new(0), traffic: AtomicUsize::new(0), table }
     }
 
     pub fn load(&self) -> Guard<Option<Arc<T>>> {
+        // Relaxed, with no partner: it must order nothing.
+        self.traffic.fetch_add(1, Relaxed);
         // Acquire: pairs with `swap`. arc-swap itself promises more.
         Guard(self.at(self.current.load(Acquire)))
     }

@@ -51,9 +51,9 @@ struct Shared<K, V> {
     pool: Pool<K, V>,
 }
 
-struct Owner<K: Hash + Eq, V>(Arc<Shared<K, V>>);
+struct Owner<K: Hash + Eq + Send + Sync, V: Send + Sync>(Arc<Shared<K, V>>);
 
-impl<K: Hash + Eq, V> Drop for Owner<K, V> {
+impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Drop for Owner<K, V> {
     fn drop(&mut self) {
         let cache = &self.0.cache;
         for node in cache.map.nodes().iter().filter(|node| node.machine.is_refreshing()) {
@@ -64,7 +64,7 @@ impl<K: Hash + Eq, V> Drop for Owner<K, V> {
     }
 }
 
-impl<K: Hash + Eq, V> Shared<K, V> {
+impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Shared<K, V> {
     /// Works through one queue until it is empty.
     fn work(&self, urgency: Urgency, fetcher: impl Fn(&K, &Attempt<'_, V>) -> FetchResult<V>) {
         while let Some(node) = self.pool.next(urgency) {

@@ -5,7 +5,9 @@ use std::borrow::Borrow;
 use std::cell::Cell;
 use std::hash::{Hash, Hasher};
 use std::mem::ManuallyDrop;
+use std::panic::resume_unwind;
 use std::sync::Arc;
+use std::thread;
 
 use foldhash::SharedSeed;
 use foldhash::fast::SeedableRandomState;
@@ -17,23 +19,11 @@ use crate::util::random;
 /// papaya frees a removed node some time later, so a node's value is taken out first.
 pub(super) struct Map<K, V>(HashMap<Stored<K, V>, (), SeedableRandomState>);
 
-/// Evaluates `$body` with `$map` pinned.
-///
-/// papaya's fast guard panics once its thread-local state is gone, which a user's thread-local
-/// destructor can outlive. `ALIVE` is registered just before that state and so dies next to it.
-macro_rules! pinned {
-    ($map:ident = $from:expr => $body:expr) => {
-        if ALIVE.try_with(|_| ()).is_ok() {
-            let $map = $from.pin();
-            $body
-        } else {
-            let $map = $from.pin_owned();
-            $body
-        }
-    };
+thread_local! {
+    /// papaya's guard panics once its thread-local state is gone, which a user's thread-local
+    /// destructor can outlive. This is registered just before that state, and so dies next to it.
+    static ALIVE: Alive = const { Alive { inserts: Cell::new(0) } };
 }
-
-thread_local!(static ALIVE: Alive = const { Alive { inserts: Cell::new(0) } });
 
 struct Alive {
     inserts: Cell<u32>,
@@ -58,17 +48,17 @@ impl<K, V> Map<K, V> {
     }
 }
 
-impl<K: Hash + Eq, V> Map<K, V> {
-    /// As [`find`](Self::find), but it may find nothing while the thread exits. With no second
-    /// way through, and nothing to drop if unpinning unwinds, the result stays in registers.
+impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Map<K, V> {
+    /// Reads the key's node in place. It finds nothing while the thread exits.
     #[inline(always)]
-    pub fn find_fast<Q, R>(&self, key: &Q, read: impl FnOnce(&Node<K, V>) -> Option<R>) -> Option<R>
+    pub fn glance<Q, R>(&self, key: &Q, read: impl FnOnce(&Node<K, V>) -> Option<R>) -> Option<R>
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
         ALIVE.try_with(|_| ()).ok()?;
         let guard = self.0.guard();
+        // With nothing to drop if unpinning unwinds, the result stays in registers.
         let found = ManuallyDrop::new(read(&self.0.get_key_value(&ByKey(key), &guard)?.0.0)?);
         drop(guard);
         Some(ManuallyDrop::into_inner(found))
@@ -79,7 +69,11 @@ impl<K: Hash + Eq, V> Map<K, V> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        pinned!(map = self.0 => read(&map.get_key_value(&ByKey(key))?.0.0))
+        match ALIVE.try_with(|_| ()) {
+            Ok(()) => read(&self.0.pin().get_key_value(&ByKey(key))?.0.0),
+            // An owned guard is slower, and needs no thread-local state to read.
+            Err(_) => read(&self.0.pin_owned().get_key_value(&ByKey(key))?.0.0),
+        }
     }
 
     /// Adds `node`, unless its key has one.
@@ -88,16 +82,26 @@ impl<K: Hash + Eq, V> Map<K, V> {
         if ALIVE.try_with(Alive::is_time_to_flush) == Ok(true) {
             self.0.guard().flush();
         }
-        pinned!(map = self.0 => map.try_insert(Stored(Arc::clone(node)), ()).is_ok())
+        on_live_thread(|| self.0.pin().try_insert(Stored(Arc::clone(node)), ()).is_ok())
     }
 
     /// Removes this very node, and never a later one for its key.
     pub fn remove(&self, node: &Node<K, V>) {
-        pinned!(map = self.0 => map.remove(&ByIdentity(node)).is_some());
+        on_live_thread(|| _ = self.0.pin().remove(&ByIdentity(node)));
     }
 
     pub fn nodes(&self) -> Vec<Arc<Node<K, V>>> {
-        pinned!(map = self.0 => map.keys().map(|stored| Arc::clone(&stored.0)).collect())
+        on_live_thread(|| self.0.pin().keys().map(|stored| Arc::clone(&stored.0)).collect())
+    }
+}
+
+/// Runs `work` here or, if this thread is exiting, on another. No guard can write without state.
+fn on_live_thread<R: Send>(work: impl FnOnce() -> R + Send) -> R {
+    match ALIVE.try_with(|_| ()) {
+        Ok(()) => work(),
+        Err(_) => {
+            thread::scope(|scope| scope.spawn(work).join().unwrap_or_else(|p| resume_unwind(p)))
+        }
     }
 }
 

@@ -182,7 +182,7 @@ impl<K, V> Cache<K, V> {
     }
 }
 
-impl<K: Hash + Eq, V> Cache<K, V> {
+impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     /// As [`Slot::get`](crate::Slot::get), for one key. The key is copied only on a miss.
     ///
     /// # Errors
@@ -243,7 +243,7 @@ impl<K: Hash + Eq, V> Cache<K, V> {
     where
         K: Borrow<Q>,
     {
-        self.map.find_fast(key, |node| {
+        self.map.glance(key, |node| {
             node.touch(self.tick());
             read(&node.machine)
         })

@@ -17,7 +17,7 @@ use crate::machine::{EvictionCause, Host, Settings};
 use crate::time::Time;
 use crate::util::lock;
 
-pub(super) struct Pin<'a, K: Hash + Eq, V> {
+pub(super) struct Pin<'a, K: Hash + Eq + Send + Sync, V: Send + Sync> {
     cache: &'a Cache<K, V>,
     pub node: Arc<Node<K, V>>,
     /// The machine's lock was taken, so the books may be out of date.
@@ -26,7 +26,7 @@ pub(super) struct Pin<'a, K: Hash + Eq, V> {
     uses: bool,
 }
 
-impl<K: Hash + Eq, V> Cache<K, V> {
+impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     /// Pins `node`, unless it has been retired.
     pub(super) fn pin_node(&self, node: &Arc<Node<K, V>>) -> Option<Pin<'_, K, V>> {
         node.pin().then(|| Pin::new(self, Arc::clone(node)))
@@ -110,7 +110,7 @@ pub(super) fn for_all<I>(items: Vec<I>, visit: impl Fn(I)) {
     }
 }
 
-impl<'a, K: Hash + Eq, V> Pin<'a, K, V> {
+impl<'a, K: Hash + Eq + Send + Sync, V: Send + Sync> Pin<'a, K, V> {
     fn new(cache: &'a Cache<K, V>, node: Arc<Node<K, V>>) -> Self {
         Self { cache, node, locked: Cell::new(false), uses: false }
     }
@@ -122,7 +122,7 @@ impl<'a, K: Hash + Eq, V> Pin<'a, K, V> {
     }
 }
 
-impl<K: Hash + Eq, V> Drop for Pin<'_, K, V> {
+impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Drop for Pin<'_, K, V> {
     fn drop(&mut self) {
         if !self.locked.get() && self.node.try_unpin() {
             return;
@@ -142,7 +142,7 @@ impl<K: Hash + Eq, V> Drop for Pin<'_, K, V> {
     }
 }
 
-impl<K: Hash + Eq, V> Host<V> for Pin<'_, K, V> {
+impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Host<V> for Pin<'_, K, V> {
     fn settings(&self) -> &Settings {
         &self.cache.settings
     }

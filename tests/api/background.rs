@@ -1,0 +1,167 @@
+//! `BackgroundSlot`: `trigger`, `keep_fresh` and `shutdown`.
+
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::{Arc, Mutex};
+use std::thread;
+use std::time::Instant;
+
+use freshslot::{Access, BackgroundSlot, Error, Fetched, ManualClock, Policy, Slot};
+
+use crate::support::*;
+
+/// A slot whose every fetch announces itself and then waits for its outcome.
+struct Remote {
+    clock: ManualClock,
+    started: Receiver<()>,
+    outcome: Sender<Outcome>,
+    /// Whether each fetch was cancelled by its end.
+    cancelled: Receiver<bool>,
+}
+
+fn remote(policy: Policy) -> (BackgroundSlot<u32>, Remote) {
+    let ((start, started), (outcome, outcomes)) = (mpsc::channel(), mpsc::channel());
+    let (clock, (end, cancelled), outcomes) =
+        (ManualClock::new(), mpsc::channel(), Mutex::new(outcomes));
+    let slot =
+        Slot::new().with_policy(policy).with_clock(clock.clone()).in_background(move |attempt| {
+            start.send(())?;
+            let outcome = outcomes.lock().unwrap().recv()?;
+            end.send(attempt.is_cancelled())?;
+            outcome
+        });
+    (slot, Remote { clock, started, outcome, cancelled })
+}
+
+impl Remote {
+    fn answer(&self, slot: &BackgroundSlot<u32>, outcome: Outcome) {
+        self.started.recv_timeout(MINUTE).unwrap();
+        self.outcome.send(outcome).unwrap();
+        eventually(|| !slot.status().refreshing);
+    }
+}
+
+#[test]
+fn an_initial_value_is_served_while_another_thread_fetches() {
+    let (slot, caller) = (Slot::new(), thread::current().id());
+    slot.set(Fetched::new(caller, ZERO));
+    let slot = slot.in_background(|_| Ok(Fetched::forever(thread::current().id())));
+    assert_eq!(*slot.get().unwrap(), caller);
+    eventually(|| *slot.reader().get().unwrap() != caller);
+}
+
+#[test]
+fn trigger_starts_one_fetch_within_min_interval_and_the_backoff() {
+    let (slot, remote) = remote(Policy::new().min_interval(SECOND));
+    slot.set(Fetched::forever(0));
+    let starts_after = |wait| {
+        remote.clock.advance(wait);
+        slot.trigger();
+        slot.status().refreshing
+    };
+    assert!(starts_after(ZERO) && starts_after(ZERO));
+    remote.answer(&slot, Ok(Fetched::forever(1)));
+    assert!(!starts_after(SECOND - NANO) && starts_after(NANO));
+    remote.answer(&slot, Err("down".into()));
+    assert!(!starts_after(5 * SECOND - NANO) && starts_after(NANO));
+    remote.answer(&slot, Ok(Fetched::forever(2)));
+    assert_eq!((*slot.get().unwrap(), slot.status().fetches), (2, 3));
+}
+
+#[test]
+fn a_timeout_binds_the_caller_that_started_the_fetch() {
+    let (slot, remote) = remote(Policy::new().wait_timeout(SECOND / 100));
+    assert!(matches!(slot.get(), Err(Error::Timeout)));
+    remote.answer(&slot, Ok(Fetched::forever(7)));
+    assert_eq!((remote.cancelled.recv(), *slot.get().unwrap()), (Ok(false), 7));
+}
+
+#[test]
+fn no_expired_token_is_served_while_the_thread_is_frozen() {
+    let (slot, remote) = remote(Policy::token());
+    slot.set(Fetched::new(7, HOUR));
+    let slot = slot.keep_fresh();
+    remote.clock.advance(HOUR - MINUTE);
+    remote.started.recv().unwrap();
+    assert_eq!(*slot.get().unwrap(), 7);
+    remote.clock.advance(MINUTE);
+    assert!(matches!(slot.get_with(Access::new().timeout(ZERO)), Err(Error::Timeout)));
+}
+
+#[test]
+fn keep_fresh_fetches_at_once_at_each_refresh_point_and_after_each_backoff() {
+    let (slot, remote) = remote(Policy::new().refresh_early(10 * SECOND));
+    let slot = slot.keep_fresh().keep_fresh();
+    let mut reader = slot.reader();
+    remote.answer(&slot, Ok(Fetched::new(1, MINUTE)));
+    assert_eq!(reader.peek(), Some(&1));
+    remote.clock.suspend(50 * SECOND);
+    remote.answer(&slot, Err("down".into()));
+    remote.clock.advance(5 * SECOND);
+    remote.answer(&slot, Ok(Fetched::forever(2)));
+    assert_eq!((reader.peek(), slot.status().fetches), (Some(&2), 3));
+    assert!(reader.reject());
+    remote.answer(&slot, Ok(Fetched::forever(3)));
+    assert_eq!(reader.peek(), Some(&3));
+}
+
+#[test]
+fn keep_fresh_gets_past_a_hung_fetch() {
+    let (slot, remote) = remote(Policy::new().abandon_after(MINUTE));
+    let slot = slot.keep_fresh();
+    remote.started.recv().unwrap();
+    remote.clock.advance(HOUR);
+    assert_eq!(remote.started.recv_timeout(MINUTE), Ok(()));
+    assert_eq!(slot.status().failed_fetches, 1);
+}
+
+#[test]
+fn keep_fresh_rests_between_fetches() {
+    let (tell, told) = mpsc::channel();
+    let _slot = Slot::new()
+        .in_background(move |_| Ok(Fetched::new(tell.send(Instant::now())?, ZERO)))
+        .keep_fresh();
+    let times: Vec<_> = told.iter().take(5).collect();
+    assert!(times.windows(2).all(|pair| pair[1] - pair[0] >= SECOND / 100 - SECOND / 10_000));
+}
+
+#[test]
+fn shutdown_cancels_the_fetch_and_wakes_the_waiters() {
+    let (slot, remote) = remote(Policy::new());
+    slot.set(Fetched::new(7, ZERO));
+    let clone = slot.clone();
+    let waiter = waiter(move || clone.get_with(Access::new().max_age(ZERO)));
+    remote.started.recv().unwrap();
+    slot.shutdown();
+    assert!(matches!(waiter.join().unwrap(), Err(Error::Shutdown)));
+
+    remote.outcome.send(Ok(Fetched::forever(8))).unwrap();
+    assert_eq!(remote.cancelled.recv(), Ok(true));
+    eventually(|| !slot.status().refreshing);
+    slot.trigger();
+    assert_eq!((*slot.get().unwrap(), slot.status().refreshing), (7, false));
+    slot.invalidate();
+    assert!(matches!(slot.get(), Err(Error::Shutdown)));
+}
+
+#[test]
+fn only_dropping_the_last_clone_cancels() {
+    let (slot, remote) = remote(Policy::new());
+    drop(slot.clone());
+    slot.trigger();
+    remote.answer(&slot, Ok(Fetched::forever(1)));
+    slot.trigger();
+    remote.started.recv().unwrap();
+    drop(slot);
+    remote.outcome.send(Ok(Fetched::forever(2))).unwrap();
+    // The channel ends when the fetcher is dropped.
+    assert_eq!(remote.cancelled.iter().collect::<Vec<_>>(), [false, true]);
+}
+
+#[test]
+fn dropping_a_kept_fresh_slot_frees_its_value() {
+    let value = Arc::new(());
+    let slot = Slot::new().in_background(|_| Err("unused".into()));
+    slot.set(Fetched::forever(Arc::clone(&value)));
+    drop(slot.keep_fresh());
+    eventually(|| Arc::strong_count(&value) == 1);
+}

@@ -1,0 +1,177 @@
+//! `BackgroundCache`: its thread caps, its queues, and cancelling.
+
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::{Arc, OnceLock};
+
+use freshslot::{Access, BackgroundCache, Cache, Error, Fetched};
+
+use crate::support::*;
+
+const HASTY: Access = Access::new().timeout(ZERO);
+
+/// A fetch that has started. It gives its key's tenfold once this is dropped.
+struct Running {
+    key: u32,
+    ask: Sender<Sender<bool>>,
+}
+
+impl Running {
+    fn is_cancelled(&self) -> bool {
+        let (reply, replied) = mpsc::channel();
+        self.ask.send(reply).unwrap();
+        replied.recv().unwrap()
+    }
+}
+
+fn remote() -> (BackgroundCache<u32, u32>, Receiver<Running>) {
+    let (tell, told) = mpsc::channel();
+    let cache = Cache::new(1000).in_background(move |&key, attempt| {
+        let (ask, asked) = mpsc::channel();
+        tell.send(Running { key, ask })?;
+        asked.iter().for_each(|reply| reply.send(attempt.is_cancelled()).unwrap());
+        Ok(Fetched::forever(10 * key))
+    });
+    (cache, told)
+}
+
+fn read_stale(cache: &BackgroundCache<u32, u32>, key: u32) {
+    cache.set(key, Fetched::new(0, ZERO));
+    assert_eq!([*cache.get(&key).unwrap(), *cache.get(&key).unwrap()], [0, 0]);
+}
+
+fn started(cache: &BackgroundCache<u32, u32>, keys: u32) -> u64 {
+    (0..keys).map(|key| cache.status(&key).fetches).sum()
+}
+
+#[test]
+fn refreshes_over_the_cap_queue_once_for_each_key() {
+    for cap in [None, Some(0), Some(2)] {
+        let (cache, fetches) = remote();
+        let cache = cap.into_iter().fold(cache, BackgroundCache::max_refreshes);
+        (0..10).for_each(|key| read_stale(&cache, key));
+        let running: Vec<_> = fetches.iter().take(cap.unwrap_or(4).max(1)).collect();
+        assert_eq!(started(&cache, 10), running.len() as u64);
+        assert!(cache.status(&9).refreshing);
+
+        let rest = 10 - running.len();
+        drop(running);
+        fetches.iter().take(rest).for_each(drop);
+        eventually(|| {
+            cache.iter().all(|(key, value)| *value == 10 * key && !cache.status(&key).refreshing)
+        });
+        assert_eq!((started(&cache, 10), cache.len(), cache.weight()), (10, 10, 10));
+    }
+}
+
+#[test]
+fn loads_have_a_cap_of_their_own() {
+    for cap in [None, Some(2)] {
+        let (cache, fetches) = remote();
+        let cache = cap.into_iter().fold(cache, BackgroundCache::max_loads);
+        (0..70).for_each(|key| assert!(matches!(cache.get_with(&key, HASTY), Err(Error::Timeout))));
+        let running: Vec<_> = fetches.iter().take(cap.unwrap_or(64)).collect();
+        assert_eq!(started(&cache, 70), running.len() as u64);
+        read_stale(&cache, 100);
+        assert_eq!(fetches.recv().unwrap().key, 100);
+    }
+}
+
+#[test]
+fn a_queued_refresh_becomes_a_load_when_a_caller_waits() {
+    let (cache, fetches) = remote();
+    let cache = cache.max_refreshes(1);
+    (1..=3).for_each(|key| read_stale(&cache, key));
+    let blocker = fetches.recv().unwrap();
+    let theirs = cache.clone();
+    let waiter = waiter(move || *theirs.get_with(&2, Access::new().min_ttl(SECOND)).unwrap());
+    assert_eq!(fetches.recv().unwrap().key, 2);
+    assert_eq!(waiter.join().unwrap(), 20);
+    drop(blocker);
+    assert_eq!((fetches.recv().unwrap().key, cache.status(&2).fetches), (3, 1));
+}
+
+#[test]
+fn a_load_is_cancelled_once_nobody_waits_and_its_value_is_still_stored() {
+    let (cache, fetches) = remote();
+    assert!(cache.get_with(&1, HASTY).is_err());
+    let load = fetches.recv().unwrap();
+    let status = cache.status(&1);
+    assert!(load.is_cancelled() && status.refreshing && !status.present);
+    drop(load);
+    assert_eq!(*cache.get(&1).unwrap(), 10);
+    assert_eq!(cache.status(&1).fetches, 1);
+}
+
+#[test]
+fn neither_a_load_with_a_waiter_left_nor_a_refresh_is_cancelled() {
+    let (cache, fetches) = remote();
+    let theirs = cache.clone();
+    let patient = waiter(move || *theirs.get(&1).unwrap());
+    assert!(cache.get_with(&1, HASTY).is_err());
+    assert!(!fetches.recv().unwrap().is_cancelled());
+    assert_eq!(patient.join().unwrap(), 10);
+
+    read_stale(&cache, 2);
+    let refresh = fetches.recv().unwrap();
+    assert!(cache.get_with(&2, HASTY.min_ttl(SECOND)).is_err());
+    assert!(!refresh.is_cancelled());
+}
+
+#[test]
+fn a_fetcher_that_heeds_a_cancellation_fails_no_later_waiter() {
+    let ((tell, told), (resume, resumed)) = (mpsc::channel(), mpsc::channel::<()>());
+    let resumed = std::sync::Mutex::new(resumed);
+    let cache = Cache::<u32, u32>::new(10).in_background(move |_, attempt| {
+        let resumed = resumed.lock().unwrap();
+        if resumed.recv().is_err() {
+            return Ok(Fetched::forever(7));
+        }
+        tell.send(attempt.is_cancelled())?;
+        _ = resumed.recv();
+        Err("cancelled".into())
+    });
+    assert!(cache.get_with(&1, HASTY).is_err());
+    resume.send(()).unwrap();
+    assert_eq!(told.recv(), Ok(true));
+    let theirs = cache.clone();
+    let later = waiter(move || *theirs.get(&1).unwrap());
+    drop(resume);
+    assert_eq!((later.join().unwrap(), cache.status(&1).failed_fetches), (7, 0));
+}
+
+#[test]
+fn a_set_beats_a_queued_fetch_which_then_never_runs() {
+    let (cache, fetches) = remote();
+    let cache = cache.max_refreshes(1);
+    (1..=3).for_each(|key| read_stale(&cache, key));
+    cache.set(2, Fetched::forever(7));
+    assert_eq!(fetches.iter().take(2).map(|fetch| fetch.key).collect::<Vec<_>>(), [1, 3]);
+    assert_eq!((*cache.get(&2).unwrap(), cache.status(&2).refreshing), (7, false));
+}
+
+#[test]
+fn dropping_the_cache_cancels_what_runs_and_drops_what_is_queued() {
+    let (cache, fetches) = remote();
+    let cache = cache.max_refreshes(1);
+    (1..=3).for_each(|key| read_stale(&cache, key));
+    let running = fetches.recv().unwrap();
+    drop(cache);
+    assert!(running.is_cancelled());
+    drop(running);
+    assert_eq!(fetches.iter().count(), 0);
+}
+
+#[test]
+fn fetchers_that_read_other_keys_do_not_deadlock_at_the_cap() {
+    let this = Arc::new(OnceLock::<BackgroundCache<u32, u32>>::new());
+    let inner = Arc::downgrade(&this);
+    let cache = Cache::new(10).in_background(move |&key: &u32, _| {
+        let below = if key == 0 { 0 } else { *inner.upgrade().unwrap().wait().get(&(key - 1))? };
+        Ok(Fetched::forever(below + key))
+    });
+    let cache = this.get_or_init(|| cache.max_loads(1));
+    assert_eq!(*cache.get(&4).unwrap(), 10);
+    cache.set_capacity(1);
+    cache.clear();
+    eventually(|| cache.is_empty());
+}

@@ -1,0 +1,149 @@
+//! A cache's books under random use: against a list on one thread, and by audit on many.
+
+use std::collections::HashSet;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Mutex, mpsc};
+
+use freshslot::{Cache, EvictionCause, Fetched, Policy};
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+
+use crate::support::*;
+
+/// Keys and weights, the least recently used first.
+#[derive(Default)]
+struct Lru {
+    capacity: u64,
+    entries: Vec<(u8, u64)>,
+    left: Vec<(u8, EvictionCause)>,
+}
+
+impl Lru {
+    fn take(&mut self, key: u8) -> Option<(u8, u64)> {
+        Some(self.entries.remove(self.entries.iter().position(|entry| entry.0 == key)?))
+    }
+
+    fn remove(&mut self, key: u8, cause: EvictionCause) {
+        if self.take(key).is_some() {
+            self.left.push((key, cause));
+        }
+    }
+
+    fn insert(&mut self, key: u8, weight: u64) {
+        self.remove(key, EvictionCause::Replaced);
+        match weight > self.capacity {
+            true => self.left.push((key, EvictionCause::TooHeavy)),
+            false => self.entries.push((key, weight)),
+        }
+        self.fit();
+    }
+
+    fn weight(&self) -> u64 {
+        self.entries.iter().map(|entry| entry.1).sum()
+    }
+
+    fn fit(&mut self) {
+        while self.weight().max(self.entries.len() as u64) > self.capacity {
+            self.remove(self.entries[0].0, EvictionCause::Capacity);
+        }
+    }
+}
+
+#[test]
+fn a_cache_follows_an_lru_list() {
+    for seed in 0..300 {
+        let (mut rng, (tell, told)) = (SmallRng::seed_from_u64(seed), mpsc::channel());
+        let mut lru = Lru { capacity: 20, ..Lru::default() };
+        let cache = Cache::<u8, u64>::new(20)
+            .with_weigher(|_, &weight| weight)
+            .on_evict(move |&key, _, cause| tell.send((key, cause)).unwrap());
+        // Hits with no insertion between them may count as simultaneous, so there are none such.
+        let mut may_hit = true;
+        for step in 0..200 {
+            let (key, weight) = (rng.random_range(0..12), rng.random_range(0..9));
+            match (rng.random_range(0..20), cache.peek(&key).is_some()) {
+                (0, _) if rng.random() => {
+                    cache.clear();
+                    (0..12).for_each(|key| lru.remove(key, EvictionCause::Cleared));
+                }
+                (1, _) => {
+                    lru.capacity = rng.random_range(0..30);
+                    cache.set_capacity(lru.capacity);
+                    lru.fit();
+                }
+                (2..5, _) => {
+                    cache.invalidate(&key);
+                    lru.remove(key, EvictionCause::Invalidated);
+                }
+                (5..7, false) => assert!(cache.get(&key, |_| Err("down".into())).is_err()),
+                (7..16, true) if may_hit => {
+                    let hit = lru.take(key).unwrap();
+                    assert_eq!(*cache.get(&key, |_| unreachable!()).unwrap(), hit.1);
+                    lru.entries.push(hit);
+                    may_hit = false;
+                }
+                (choice, held) => {
+                    if held || choice > 16 {
+                        cache.set(key, Fetched::forever(weight));
+                    } else {
+                        assert_eq!(
+                            *cache.get(&key, |_| Ok(Fetched::forever(weight))).unwrap(),
+                            weight
+                        );
+                    }
+                    lru.insert(key, weight);
+                    may_hit = true;
+                }
+            }
+            let held: HashSet<_> = cache.iter().map(|(key, weight)| (key, *weight)).collect();
+            assert_eq!(held, lru.entries.iter().copied().collect(), "seed {seed}, step {step}");
+            assert_eq!((cache.len(), cache.weight()), (held.len(), lru.weight()));
+            let left: Vec<_> = told.try_iter().collect();
+            assert_eq!(left.len(), lru.left.len());
+            assert!(lru.left.drain(..).all(|leaver| left.contains(&leaver)));
+        }
+    }
+}
+
+#[test]
+fn under_churn_no_key_has_two_fetchers_and_no_weight_leaks() {
+    const KEYS: usize = 12;
+    let (ids, fetching) = (AtomicU64::new(0), [const { AtomicBool::new(false) }; KEYS]);
+    let (left, seen) = (Arc::new(Mutex::new(Vec::new())), Mutex::new(HashSet::new()));
+    let hooks = Arc::clone(&left);
+    let cache = Cache::<usize, u64>::new(15)
+        .with_policy(Policy::new().stale_while_refreshing(ZERO))
+        .with_weigher(|_, id| id % 5)
+        .on_evict(move |_, &id, _| hooks.lock().unwrap().push(id));
+
+    at_once(8, |thread| {
+        let mut rng = SmallRng::seed_from_u64(thread as u64);
+        for _ in 0..10_000 {
+            let (key, choice) = (rng.random_range(0..KEYS), rng.random_range(0..100));
+            let value = || {
+                Fetched::new(ids.fetch_add(1, SeqCst), if choice % 2 == 0 { ZERO } else { HOUR })
+            };
+            match choice {
+                0 => cache.clear(),
+                1..10 => cache.invalidate(&key),
+                10..20 => cache.set(key, value()),
+                20..25 => _ = cache.peek(&key).map(|held| cache.reject(&key, &held)),
+                25..40 => seen.lock().unwrap().extend(cache.peek(&key).map(|id| *id)),
+                _ => drop(cache.get(&key, |_| {
+                    assert!(!fetching[key].swap(true, SeqCst));
+                    std::thread::yield_now();
+                    fetching[key].store(false, SeqCst);
+                    if choice < 50 { Err("down".into()) } else { Ok(value()) }
+                })),
+            }
+        }
+    });
+    assert!(cache.weight() <= 15);
+    cache.clear();
+    assert_eq!((cache.len(), cache.weight(), cache.iter().count()), (0, 0, 0));
+    let left = left.lock().unwrap();
+    let distinct: HashSet<_> = left.iter().copied().collect();
+    assert_eq!(distinct.len(), left.len(), "a value left twice");
+    assert!(distinct.is_superset(&seen.lock().unwrap()), "a value left unreported");
+}

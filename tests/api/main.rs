@@ -1,0 +1,25 @@
+//! The public API's promises. Most tests run through all four types, by way of `support::Rig`.
+
+mod access;
+mod background;
+#[cfg(feature = "keyed")]
+mod background_cache;
+mod backoff;
+#[cfg(feature = "keyed")]
+mod cache;
+#[cfg(feature = "keyed")]
+mod cache_model;
+mod control;
+mod cost;
+mod failure;
+#[cfg(feature = "json")]
+mod layer;
+mod life;
+mod logs;
+mod model;
+mod panics;
+#[cfg(target_os = "linux")]
+mod process;
+mod support;
+mod time;
+mod waiting;

@@ -1,0 +1,419 @@
+//! Random calls, failures, policies and clock moves, against a plain single-threaded model.
+
+use std::time::Duration;
+
+use freshslot::{Access, Backoff, Error, Fetched, Policy, Snapshot};
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+
+use crate::support::{Kind, Rig, eventually};
+
+/// Times are milliseconds, and this is never.
+const NEVER: u64 = u64::MAX;
+
+fn duration(millis: u64) -> Duration {
+    if millis == NEVER { Duration::MAX } else { Duration::from_millis(millis) }
+}
+
+fn plus(time: u64, span: u64) -> u64 {
+    time.saturating_add(span)
+}
+
+struct Dice(SmallRng);
+
+impl Dice {
+    fn pick<T: Copy>(&mut self, from: &[T]) -> T {
+        from[self.0.random_range(0..from.len())]
+    }
+
+    fn span(&mut self) -> u64 {
+        self.pick(&[0, 1000, 2000, 5000, 10_000, 30_000])
+    }
+
+    fn span_or(&mut self, other: u64) -> u64 {
+        if self.0.random() { self.span() } else { other }
+    }
+
+    fn change(&mut self, value: u32) -> Change {
+        let set = Change::Set(value, self.span_or(NEVER));
+        self.pick(&[set, Change::Expire, Change::Reject, Change::Invalidate])
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Rules {
+    while_refreshing: u64,
+    if_error: u64,
+    expire_early: u64,
+    refresh_early: u64,
+    first_pause: u64,
+    fail_fast: bool,
+    min_interval: u64,
+    abandon_after: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Needs {
+    min_ttl: Option<u64>,
+    max_age: u64,
+    refresh_after: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Change {
+    Set(u32, u64),
+    Expire,
+    Reject,
+    Invalidate,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Reply {
+    New(u32, u64),
+    Unchanged(u64),
+    Fail { retry_after: u64 },
+}
+
+/// What the next fetch does, in this order.
+#[derive(Clone, Copy, Debug)]
+struct Fetch {
+    takes: u64,
+    meanwhile: Option<Change>,
+    reply: Reply,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Answer {
+    Value(u32),
+    Failed,
+    Unsatisfied,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Value {
+    id: u32,
+    started: u64,
+    due: u64,
+    expires: u64,
+}
+
+#[derive(Debug, Default)]
+struct State {
+    held: Option<Value>,
+    rejected: Option<u32>,
+    failing: bool,
+    failures: u32,
+    paused_until: u64,
+    quiet_until: u64,
+    next_early: u64,
+    next_reject: u64,
+    fetches: u64,
+    failed_fetches: u64,
+}
+
+#[derive(Debug)]
+struct Model {
+    kind: Kind,
+    rules: Rules,
+    now: u64,
+    state: State,
+}
+
+impl Model {
+    fn value(&self, id: u32, started: u64, ttl: u64) -> Value {
+        if ttl == NEVER {
+            return Value { id, started, due: NEVER, expires: NEVER };
+        }
+        let expires = self.now + ttl - self.rules.expire_early.min(ttl / 10);
+        Value { id, started, due: expires - self.rules.refresh_early.min(ttl / 2), expires }
+    }
+
+    fn expired(&self, value: Value) -> Value {
+        let expires = value.expires.min(self.now);
+        Value { due: expires, expires, ..value }
+    }
+
+    fn usable(&self, failing: bool) -> Option<Value> {
+        let limit = if failing { self.rules.if_error } else { self.rules.while_refreshing };
+        self.state.held.filter(|held| self.now < plus(held.expires, limit))
+    }
+
+    fn lasts(&self, value: Value, needs: Needs) -> bool {
+        needs.min_ttl.is_none_or(|ttl| self.now + ttl < value.expires)
+    }
+
+    fn meets(&self, value: Value, needs: Needs, asked: u64) -> bool {
+        self.lasts(value, needs) && asked < plus(value.started, needs.max_age)
+    }
+
+    fn clear_backoff(&mut self) {
+        (self.state.failures, self.state.paused_until, self.state.quiet_until) = (0, 0, 0);
+    }
+
+    fn store(&mut self, value: Value) {
+        (self.state.held, self.state.rejected, self.state.failing) = (Some(value), None, false);
+        self.clear_backoff();
+    }
+
+    /// Whether it did anything.
+    fn change(&mut self, change: Change) -> bool {
+        match change {
+            Change::Set(id, ttl) => self.store(self.value(id, self.now, ttl)),
+            Change::Expire => self.state.held = self.state.held.map(|held| self.expired(held)),
+            Change::Invalidate => (self.state.held, self.state.rejected) = (None, None),
+            Change::Reject if self.state.held.is_some() && self.now >= self.state.next_reject => {
+                self.state.rejected = self.state.held.take().map(|held| held.id);
+                self.state.next_reject = self.now + self.rules.min_interval;
+                return true;
+            }
+            Change::Reject => return false,
+        }
+        self.clear_backoff();
+        true
+    }
+
+    fn get(&mut self, needs: Needs, fetch: Fetch) -> Answer {
+        let (asked, state) = (self.now, &self.state);
+        let (paused, too_soon) = (asked < state.paused_until, asked < state.next_early);
+        let (servable, early) = match self.usable(state.failing) {
+            Some(held) if self.meets(held, needs, asked) => {
+                let due = asked >= held.due.min(plus(held.started, needs.refresh_after));
+                if !due || paused || too_soon && asked < held.expires {
+                    return Answer::Value(held.id);
+                }
+                (Some(held), asked < held.expires)
+            }
+            Some(_) if paused => return Answer::Failed,
+            Some(_) if too_soon => return Answer::Unsatisfied,
+            Some(_) => (None, true),
+            None if paused && self.rules.fail_fast || asked < state.quiet_until => {
+                return Answer::Failed;
+            }
+            None => (None, false),
+        };
+        if early {
+            self.state.next_early = asked + self.rules.min_interval;
+        }
+        let result = self.fetch(fetch);
+        match (servable, result) {
+            (Some(held), _) if self.kind.background => Answer::Value(held.id),
+            (_, Some(new)) if self.lasts(new, needs) => Answer::Value(new.id),
+            (_, Some(_)) => Answer::Unsatisfied,
+            (_, None) => match self.usable(true) {
+                Some(held) if self.meets(held, needs, asked) => Answer::Value(held.id),
+                _ => Answer::Failed,
+            },
+        }
+    }
+
+    fn fetch(&mut self, fetch: Fetch) -> Option<Value> {
+        let started = self.now;
+        let previous = self.state.held.map(|held| held.id).or(self.state.rejected);
+        self.state.fetches += 1;
+        self.now += fetch.takes;
+        if fetch.takes >= self.rules.abandon_after {
+            self.fail(started + self.rules.abandon_after, 0, false);
+            return None;
+        }
+        let change = fetch.meanwhile.filter(|&change| self.change(change));
+        let overtaker = self.state.held.filter(|_| matches!(change, Some(Change::Set(..))));
+        let afresh = overtaker.is_some() || change == Some(Change::Invalidate);
+        let mut new = match (fetch.reply, previous) {
+            (Reply::New(id, ttl), _) | (Reply::Unchanged(ttl), Some(id)) => {
+                self.value(id, started, ttl)
+            }
+            (Reply::Unchanged(_), None) => {
+                self.fail(self.now, 0, afresh);
+                return overtaker;
+            }
+            (Reply::Fail { retry_after }, _) => {
+                self.fail(self.now, retry_after, afresh);
+                return overtaker;
+            }
+        };
+        if change == Some(Change::Expire) {
+            new = self.expired(new);
+        }
+        if !afresh {
+            self.store(new);
+        }
+        overtaker.or(Some(new))
+    }
+
+    fn fail(&mut self, at: u64, retry_after: u64, afresh: bool) {
+        self.state.failed_fetches += 1;
+        if afresh && retry_after == 0 {
+            return;
+        }
+        let pause = (self.rules.first_pause << self.state.failures.min(20)).min(20_000);
+        let value_ends = self.state.held.map(|held| plus(held.expires, self.rules.if_error));
+        let latest = value_ends.filter(|&end| at < end).unwrap_or(NEVER);
+        let state = &mut self.state;
+        state.quiet_until = at + retry_after;
+        state.paused_until = (at + pause).min(latest).max(state.quiet_until);
+        (state.failing, state.failures) = (true, state.failures + 1);
+    }
+
+    /// A cache forgets a key that has neither a value nor a failure, once no thread uses it.
+    fn tidy(&mut self, rig: &Rig) {
+        let state = &self.state;
+        if self.kind.keyed
+            && state.held.is_none()
+            && state.rejected.is_none()
+            && state.failures == 0
+        {
+            self.state = State::default();
+            eventually(|| rig.status().fetches == 0);
+        }
+    }
+}
+
+fn apply(rig: &Rig, change: Change) -> bool {
+    match change {
+        Change::Set(id, ttl) => rig.set(Fetched::new(id, duration(ttl))),
+        Change::Expire => rig.expire(),
+        Change::Invalidate => rig.invalidate(),
+        Change::Reject => return rig.peek().is_some_and(|held| rig.reject(&held)),
+    }
+    true
+}
+
+fn get(rig: &Rig, needs: Needs, fetch: Fetch) -> Answer {
+    let (inside, (running, ended)) = (rig.clone(), std::sync::mpsc::channel::<()>());
+    rig.script(move |attempt, _| {
+        let _running = &running;
+        inside.clock.advance(duration(fetch.takes));
+        fetch.meanwhile.map(|change| apply(&inside, change));
+        match fetch.reply {
+            Reply::New(id, ttl) => Ok(Fetched::new(id, duration(ttl))),
+            Reply::Unchanged(ttl) => Ok(Fetched::unchanged(duration(ttl))),
+            Reply::Fail { retry_after } => {
+                attempt.retry_after(duration(retry_after));
+                Err("down".into())
+            }
+        }
+    });
+    let access =
+        Access::new().max_age(duration(needs.max_age)).refresh_after(duration(needs.refresh_after));
+    let answer = rig.get_with(needs.min_ttl.map_or(access, |ttl| access.min_ttl(duration(ttl))));
+    rig.settle();
+    // An abandoned fetcher may still be running. The script is dropped when it has returned.
+    rig.go_down();
+    _ = ended.recv();
+    match answer {
+        Ok(value) => Answer::Value(*value),
+        Err(Error::Fetch(_) | Error::Abandoned) => Answer::Failed,
+        Err(Error::Unsatisfied { .. }) => Answer::Unsatisfied,
+        Err(error) => panic!("{error}"),
+    }
+}
+
+fn compare(rig: &Rig, model: &Model, story: &str) {
+    let (state, status) = (&model.state, rig.status());
+    let seen = rig.peek().map(|held| (*held, Snapshot::age(&held), Snapshot::remaining(&held)));
+    let expected = state.held.map(|held| {
+        let left =
+            (held.expires != NEVER).then(|| duration(held.expires.saturating_sub(model.now)));
+        (held.id, duration(model.now - held.started), left)
+    });
+    assert_eq!(seen, expected, "{story}");
+    let retry_in =
+        (model.now < state.paused_until).then(|| duration(state.paused_until - model.now));
+    assert_eq!(
+        (status.consecutive_failures, status.retry_in),
+        (state.failures, retry_in),
+        "{story}"
+    );
+    assert_eq!(
+        (status.fetches, status.failed_fetches),
+        (state.fetches, state.failed_fetches),
+        "{story}"
+    );
+    assert_eq!(
+        (status.present, status.last_error.is_some()),
+        (seen.is_some(), state.failures > 0),
+        "{story}"
+    );
+}
+
+fn run(kind: Kind, seed: u64) {
+    let mut dice = Dice(SmallRng::seed_from_u64(seed));
+    let rules = Rules {
+        while_refreshing: dice.span_or(NEVER),
+        if_error: dice.span_or(NEVER),
+        expire_early: dice.span_or(0),
+        refresh_early: dice.span_or(0),
+        first_pause: dice.span(),
+        fail_fast: dice.0.random(),
+        min_interval: dice.span_or(0),
+        abandon_after: dice.pick(&[NEVER, NEVER, 10_000]),
+    };
+    let policy = Policy::new()
+        .stale_while_refreshing(duration(rules.while_refreshing))
+        .stale_if_error(duration(rules.if_error))
+        .expire_early(duration(rules.expire_early))
+        .refresh_early(duration(rules.refresh_early))
+        .backoff(Backoff::exponential(duration(rules.first_pause), 2.0, duration(20_000)))
+        .fail_fast(rules.fail_fast)
+        .min_interval(duration(rules.min_interval))
+        .abandon_after(duration(rules.abandon_after));
+    let rig = Rig::new(kind, policy);
+    let mut model = Model { kind, rules, now: 1, state: State::default() };
+
+    for step in 1..=60 {
+        let mut story = format!("seed {seed}, step {step}, from {model:?}: ");
+        match dice.0.random_range(0..10) {
+            0 => rig.clock.step_back(duration(dice.span())),
+            1..4 => {
+                let by = dice.span();
+                dice.pick(&[freshslot::ManualClock::advance, freshslot::ManualClock::suspend])(
+                    &rig.clock,
+                    duration(by),
+                );
+                model.now += by;
+            }
+            4 => {
+                let change = dice.change(step);
+                story += &format!("{change:?}");
+                assert_eq!(apply(&rig, change), model.change(change), "{story}");
+            }
+            _ => {
+                let [min_ttl, max_age, refresh_after] =
+                    [(); 3].map(|()| dice.0.random_ratio(1, 5).then(|| dice.span()));
+                let needs = Needs {
+                    min_ttl,
+                    max_age: max_age.unwrap_or(NEVER),
+                    refresh_after: refresh_after.unwrap_or(NEVER),
+                };
+                let fetch = random_fetch(&mut dice, step, rules.abandon_after);
+                story += &format!("{needs:?} {fetch:?}");
+                assert_eq!(get(&rig, needs, fetch), model.get(needs, fetch), "{story}");
+            }
+        }
+        model.tidy(&rig);
+        compare(&rig, &model, &story);
+    }
+}
+
+/// It leaves out the two cases whose course depends on which thread is first: a change to a fetch
+/// that is abandoned, and renewing a value that is rejected meanwhile.
+fn random_fetch(dice: &mut Dice, id: u32, abandon_after: u64) -> Fetch {
+    let (takes, ttl) = (dice.span_or(0), dice.span_or(10_000));
+    let meanwhile =
+        (takes < abandon_after && dice.0.random_ratio(1, 6)).then(|| dice.change(id + 100));
+    let fail = Reply::Fail { retry_after: if takes < abandon_after { dice.span_or(0) } else { 0 } };
+    let renew = if meanwhile == Some(Change::Reject) { fail } else { Reply::Unchanged(ttl) };
+    let new = Reply::New(id, ttl);
+    Fetch {
+        takes,
+        meanwhile,
+        reply: dice.pick(&[new, new, new, Reply::New(id, NEVER), renew, fail, fail]),
+    }
+}
+
+#[test]
+fn all_four_types_follow_the_model() {
+    for kind in Kind::all() {
+        (0..if kind.background { 200 } else { 2000 }).for_each(|seed| run(kind, seed));
+    }
+}

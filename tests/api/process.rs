@@ -1,0 +1,120 @@
+//! Threads and forks, each test in a process of its own.
+
+use std::sync::{Mutex, mpsc};
+
+use freshslot::{Fetched, ManualClock, Policy, Slot};
+
+use crate::support::*;
+
+fn alone(test: impl FnOnce()) {
+    if std::env::var_os("FRESHSLOT_TEST_ALONE").is_some() {
+        return test();
+    }
+    let output = this_test_again(&test).env("FRESHSLOT_TEST_ALONE", "1").output().unwrap();
+    let text = String::from_utf8_lossy(&output.stdout) + String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success() && text.contains("1 passed"), "{text}");
+}
+
+fn threads() -> usize {
+    std::fs::read_dir("/proc/self/task").unwrap().count()
+}
+
+#[test]
+fn a_burst_of_readers_starts_one_thread_and_none_idles() {
+    alone(|| {
+        let (before, (resume, resumed)) = (threads(), mpsc::channel());
+        let (slot, resumed) = (Slot::new(), Mutex::new(resumed));
+        slot.get(|_| Ok(Fetched::new(0, ZERO))).unwrap();
+        assert_eq!(threads(), before);
+
+        let slot =
+            slot.in_background(move |_| Ok(Fetched::forever(resumed.lock().unwrap().recv()?)));
+        assert_eq!(at_once(64, |_| *slot.get().unwrap()), [0; 64]);
+        eventually(|| threads() == before + 1);
+        resume.send(1).unwrap();
+        eventually(|| threads() == before);
+        assert_eq!((*slot.get().unwrap(), slot.status().fetches), (1, 2));
+    });
+}
+
+#[test]
+fn a_thousand_self_refreshing_slots_leave_no_thread_behind() {
+    alone(|| {
+        let before = threads();
+        for _ in 0..10 {
+            let make = |_| Slot::new().in_background(|_| Ok(Fetched::new(1, HOUR))).keep_fresh();
+            let slots: Vec<_> = (0..100).map(make).collect();
+            assert!(threads() >= before + 100);
+            slots[..50].iter().for_each(|slot| slot.shutdown());
+            eventually(|| threads() == before + 50);
+        }
+        eventually(|| threads() == before);
+    });
+}
+
+#[test]
+fn a_forked_child_still_refreshes() {
+    alone(|| {
+        let (before, clock) = (threads(), ManualClock::new());
+        let kept = Slot::new()
+            .with_policy(Policy::token())
+            .with_clock(clock.clone())
+            .in_background(|_| Ok(Fetched::new(std::process::id(), HOUR)))
+            .keep_fresh();
+        let rigs: Vec<_> = Kind::all().map(|kind| Rig::new(kind, Policy::token())).collect();
+        assert!(kept.get().is_ok() && rigs.iter().all(|rig| rig.read() == Ok(1)));
+        eventually(|| threads() == before + 1);
+
+        let child = || {
+            clock.advance(HOUR);
+            *kept.get().unwrap() == std::process::id()
+                && rigs.iter().all(|rig| rig.fetches_after(HOUR) && rig.read() == Ok(2))
+        };
+        let mut status = -1;
+        // SAFETY: the only other threads hold no lock, and the child never returns from here.
+        unsafe {
+            match libc::fork() {
+                0 => {
+                    libc::alarm(60);
+                    libc::_exit(panics(|| assert!(child())).into())
+                }
+                pid => libc::waitpid(pid, &mut status, 0),
+            };
+        }
+        assert_eq!(status, 0);
+    });
+}
+
+/// Leaves no room for another thread's stack.
+fn without_threads<R>(work: impl FnOnce() -> R) -> R {
+    let statm = std::fs::read_to_string("/proc/self/statm").unwrap();
+    let pages: libc::rlim_t = statm.split(' ').next().unwrap().parse().unwrap();
+    // SAFETY: each call gets a valid `rlimit`.
+    unsafe {
+        let mut old = std::mem::zeroed();
+        libc::getrlimit(libc::RLIMIT_AS, &mut old);
+        let rlim_cur = pages * libc::sysconf(libc::_SC_PAGESIZE) as libc::rlim_t + (1 << 20);
+        libc::setrlimit(libc::RLIMIT_AS, &libc::rlimit { rlim_cur, ..old });
+        let result = work();
+        libc::setrlimit(libc::RLIMIT_AS, &old);
+        result
+    }
+}
+
+#[test]
+fn a_thread_that_cannot_start_is_a_failed_fetch() {
+    alone(|| {
+        let kinds = Kind::all().filter(|kind| kind.background);
+        let rigs: Vec<_> = kinds.map(|kind| Rig::new(kind, Policy::new())).collect();
+        let kept = without_threads(|| {
+            for rig in &rigs {
+                assert!(rig.read().unwrap_err().contains("could not start a background thread"));
+                rig.set(Fetched::new(7, ZERO));
+                assert_eq!((rig.read(), rig.status().failed_fetches), (Ok(7), 2));
+            }
+            Slot::new().in_background(|_| Ok(Fetched::forever(1))).keep_fresh()
+        });
+        assert_eq!((kept.status().failed_fetches, *kept.get().unwrap()), (1, 1));
+        assert!(rigs.iter().all(|rig| rig.fetches_after(MINUTE)));
+    });
+}

@@ -1,0 +1,207 @@
+//! One of the four types on a manual clock, with an origin that the test scripts.
+
+use std::ops::Deref;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Mutex, mpsc};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use freshslot::{Access, Attempt, Error, Fetched, ManualClock, Policy};
+
+use super::subject::{Kind, Subject};
+use super::{MINUTE, Outcome, eventually, waiter};
+
+/// A value, or an error's message.
+pub type Answer = Result<u32, String>;
+/// Is given the number of the fetch, from 1.
+type Script = Arc<dyn Fn(&Attempt<'_, u32>, u32) -> Outcome + Send + Sync>;
+/// Runs inside a held fetch, and may end it.
+type Order = Box<dyn FnOnce(&Attempt<'_, u32>) -> Option<Outcome> + Send>;
+
+#[derive(Clone)]
+pub struct Rig {
+    pub kind: Kind,
+    pub clock: ManualClock,
+    subject: Arc<dyn Subject<u32>>,
+    origin: Arc<Origin>,
+}
+
+#[derive(Default)]
+struct Origin {
+    script: Mutex<Option<Script>>,
+    /// Used once, in place of the script.
+    hold: Mutex<Option<mpsc::Receiver<Order>>>,
+    fetches: AtomicU32,
+    reported: Mutex<Vec<u32>>,
+}
+
+pub fn each(policy: Policy, test: impl Fn(Rig)) {
+    each_inline(policy, &test);
+    each_background(policy, &test);
+}
+
+pub fn each_inline(policy: Policy, test: impl Fn(Rig)) {
+    Kind::all().filter(|kind| !kind.background).for_each(|kind| test(Rig::new(kind, policy)));
+}
+
+pub fn each_background(policy: Policy, test: impl Fn(Rig)) {
+    Kind::all().filter(|kind| kind.background).for_each(|kind| test(Rig::new(kind, policy)));
+}
+
+impl Origin {
+    fn fetch(&self, attempt: &Attempt<'_, u32>) -> Outcome {
+        let number = self.fetches.fetch_add(1, SeqCst) + 1;
+        let hold = self.hold.lock().unwrap().take();
+        if let Some(orders) = hold {
+            return orders.iter().find_map(|order| order(attempt)).ok_or("the test has ended")?;
+        }
+        let script = self.script.lock().unwrap().clone();
+        script.map_or(Ok(Fetched::new(number, MINUTE)), |script| script(attempt, number))
+    }
+}
+
+impl Rig {
+    /// Until told otherwise, each fetch gives its own number, for a minute.
+    pub fn new(kind: Kind, policy: Policy) -> Self {
+        let (clock, origin) = (ManualClock::new(), Arc::<Origin>::default());
+        let (fetching, reporting) = (Arc::clone(&origin), Arc::clone(&origin));
+        let subject = kind.build(
+            policy,
+            Some(clock.clone()),
+            Arc::new(move |attempt| fetching.fetch(attempt)),
+            move |_, in_a_row| reporting.reported.lock().unwrap().push(in_a_row),
+        );
+        Self { kind, clock, subject: subject.into(), origin }
+    }
+
+    pub fn script(
+        &self,
+        script: impl Fn(&Attempt<'_, u32>, u32) -> Outcome + Send + Sync + 'static,
+    ) {
+        *self.origin.script.lock().unwrap() = Some(Arc::new(script));
+    }
+
+    pub fn serve_for(&self, ttl: Duration) {
+        self.script(move |_, number| Ok(Fetched::new(number, ttl)));
+    }
+
+    pub fn go_down(&self) {
+        self.script(|_, _| Err("down".into()));
+    }
+
+    pub fn fetches(&self) -> u32 {
+        self.origin.fetches.load(SeqCst)
+    }
+
+    /// The failures in a row that the error hook was given, once it has been called `calls` times.
+    pub fn reported(&self, calls: usize) -> Vec<u32> {
+        eventually(|| self.origin.reported.lock().unwrap().len() >= calls);
+        self.origin.reported.lock().unwrap().clone()
+    }
+
+    /// One call, which may leave a background fetch running.
+    pub fn call(&self, access: Access) -> Answer {
+        self.get_with(access).map(|value| *value).map_err(|error| error.to_string())
+    }
+
+    pub fn settle(&self) {
+        eventually(|| !self.status().refreshing);
+    }
+
+    /// A call, and the end of any fetch that it started.
+    pub fn read_with(&self, access: Access) -> Answer {
+        let answer = self.call(access);
+        self.settle();
+        answer
+    }
+
+    pub fn read(&self) -> Answer {
+        let answer = self.get().map(|value| *value).map_err(|error| error.to_string());
+        self.settle();
+        answer
+    }
+
+    /// Whether a read, made after `wait`, starts a fetch.
+    pub fn fetches_after(&self, wait: Duration) -> bool {
+        let before = self.fetches();
+        self.clock.advance(wait);
+        _ = self.read();
+        self.fetches() > before
+    }
+
+    /// The next fetch comes after exactly `wait`.
+    #[track_caller]
+    pub fn assert_next_fetch_in(&self, wait: Duration) {
+        assert!(!self.fetches_after(wait - super::NANO), "it came sooner than {wait:?}");
+        assert!(self.fetches_after(super::NANO), "it did not come after {wait:?}");
+    }
+
+    pub fn held(&self) -> Option<u32> {
+        self.peek().map(|held| *held)
+    }
+
+    /// A call on another thread that has gone to sleep.
+    pub fn waiter(&self, access: Access) -> JoinHandle<Result<u32, Error>> {
+        let rig = self.clone();
+        waiter(move || rig.get_with(access).map(|value| *value))
+    }
+
+    /// A call on another thread, whose fetch has started and now waits for the test.
+    pub fn hold_fetch(&self) -> Held {
+        let (orders, inbox) = mpsc::channel();
+        *self.origin.hold.lock().unwrap() = Some(inbox);
+        let rig = self.clone();
+        let caller = thread::spawn(move || rig.call(Access::new()));
+        let held = Held { rig: self.clone(), orders, caller };
+        held.ask(|_| ());
+        held
+    }
+}
+
+impl Drop for Rig {
+    fn drop(&mut self) {
+        if thread::panicking() {
+            println!("with {:?}", self.kind);
+        }
+    }
+}
+
+impl Deref for Rig {
+    type Target = dyn Subject<u32>;
+
+    fn deref(&self) -> &Self::Target {
+        &*self.subject
+    }
+}
+
+pub struct Held {
+    rig: Rig,
+    orders: mpsc::Sender<Order>,
+    caller: JoinHandle<Answer>,
+}
+
+impl Held {
+    /// Runs `question` inside the fetch.
+    pub fn ask<R: Send + 'static>(
+        &self,
+        question: impl FnOnce(&Attempt<'_, u32>) -> R + Send + 'static,
+    ) -> R {
+        let (reply, replied) = mpsc::channel();
+        let order = move |attempt: &Attempt<'_, u32>| reply.send(question(attempt)).ok().and(None);
+        self.orders.send(Box::new(order)).unwrap();
+        replied.recv_timeout(MINUTE).expect("the fetch never started")
+    }
+
+    /// Ends the fetch, and gives what its caller got. `None` means that the caller panicked.
+    pub fn end_with(self, last: impl FnOnce() -> Outcome + Send + 'static) -> Option<Answer> {
+        self.orders.send(Box::new(|_| Some(last()))).unwrap();
+        let answer = self.caller.join().ok();
+        self.rig.settle();
+        answer
+    }
+
+    pub fn end(self, outcome: Outcome) -> Answer {
+        self.end_with(|| outcome).unwrap()
+    }
+}

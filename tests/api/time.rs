@@ -1,0 +1,156 @@
+//! Deadlines, on clocks that sleep, step and overflow.
+
+use std::cell::RefCell;
+use std::sync::mpsc;
+use std::thread;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use freshslot::{Access, Backoff, Fetched, Policy, Slot, Snapshot};
+
+use crate::support::*;
+
+#[test]
+fn time_in_suspend_counts() {
+    each(Policy::token(), |rig| {
+        rig.set(Fetched::new(7, HOUR));
+        rig.clock.suspend(5 * HOUR);
+        assert_eq!(rig.read(), Ok(1));
+    });
+}
+
+#[test]
+fn a_backward_step_extends_nothing() {
+    each(Policy::new(), |rig| {
+        rig.set(Fetched::until(7, rig.clock.now() + MINUTE));
+        rig.clock.step_back(HOUR);
+        rig.assert_next_fetch_in(MINUTE);
+        rig.clock.step_back(HOUR);
+        rig.assert_next_fetch_in(MINUTE);
+        rig.set(Fetched::until(7, rig.clock.now() + MINUTE));
+        rig.assert_next_fetch_in(MINUTE);
+    });
+}
+
+#[test]
+fn a_ttl_starts_on_arrival_and_age_at_the_start() {
+    each(Policy::new(), |rig| {
+        let fetch = rig.hold_fetch();
+        rig.clock.advance(70 * SECOND);
+        rig.clock.suspend(5 * SECOND);
+        assert_eq!(fetch.end(Ok(Fetched::new(7, MINUTE))), Ok(7));
+        let held = rig.peek().unwrap();
+        assert_eq!(Snapshot::age(&held), 75 * SECOND);
+        assert_eq!(Snapshot::remaining(&held), Some(55 * SECOND));
+    });
+}
+
+#[test]
+fn a_slow_fetch_leaves_a_deadline_where_it_was() {
+    each(Policy::new(), |rig| {
+        let (fetch, deadline) = (rig.hold_fetch(), rig.clock.now() + 100 * SECOND);
+        rig.clock.advance(70 * SECOND);
+        assert_eq!(fetch.end(Ok(Fetched::until(7, deadline))), Ok(7));
+        rig.assert_next_fetch_in(30 * SECOND);
+    });
+}
+
+#[test]
+fn a_deadline_already_past_is_served_as_stale_for_min_interval() {
+    each(Policy::token(), |rig| {
+        let deadline = rig.clock.now() - HOUR;
+        rig.script(move |_, _| Ok(Fetched::until(7, deadline)));
+        let value = rig.get().unwrap();
+        assert!(Snapshot::is_stale(&value));
+        assert_eq!(Snapshot::remaining(&value), Some(ZERO));
+        rig.assert_next_fetch_in(SECOND);
+    });
+}
+
+#[test]
+fn on_the_real_clock_no_call_after_a_deadline_gets_the_value() {
+    let slot = Slot::new();
+    let mut reader = slot.reader();
+    for micros in [0, 1, 30, 1000, 5000, 170_000] {
+        let ttl = Duration::from_micros(micros);
+        for by_date in [false, true] {
+            let date = SystemTime::now() + ttl;
+            slot.set(if by_date { Fetched::until(0, date) } else { Fetched::new(0, ttl) });
+            let deadline = SystemTime::now() + ttl;
+            loop {
+                let late = SystemTime::now() >= deadline;
+                if *reader.get(|_| Ok(Fetched::forever(1))).unwrap() == 1 {
+                    assert!(SystemTime::now() >= date - SECOND / 1000, "refreshed early");
+                    break;
+                }
+                assert!(!late, "served past a TTL of {ttl:?}");
+            }
+        }
+    }
+}
+
+#[test]
+fn extreme_durations_neither_panic_nor_wrap() {
+    let extremes = [ZERO, NANO, Duration::from_secs(u64::MAX / 1_000_000_000), Duration::MAX];
+    for (limit, ttl) in extremes.into_iter().flat_map(|limit| extremes.map(|ttl| (limit, ttl))) {
+        let policy = Policy::new()
+            .stale_while_refreshing(limit)
+            .stale_if_error(limit)
+            .expire_early(limit)
+            .refresh_early(limit)
+            .jitter(limit)
+            .min_interval(limit)
+            .backoff(Backoff::exponential(limit, f64::MAX, limit).jitter(1.0));
+        each(policy, |rig| {
+            rig.serve_for(ttl);
+            assert_eq!(rig.read(), Ok(1));
+            assert_eq!(Snapshot::is_stale(&rig.peek().unwrap()), ttl == ZERO);
+            _ = rig.read_with(Access::new().min_ttl(limit).max_age(limit).timeout(limit));
+            rig.script(move |attempt, _| {
+                attempt.retry_after(limit);
+                Err("down".into())
+            });
+            for far in extremes {
+                rig.clock.suspend(far);
+                rig.clock.step_back(far);
+                _ = rig.read();
+            }
+            let forever = Snapshot::remaining(&rig.peek().unwrap()).is_none();
+            assert_eq!(forever, ttl > NANO);
+            rig.set(Fetched::until(7, UNIX_EPOCH - HOUR));
+            rig.set(Fetched::until(7, UNIX_EPOCH + Duration::from_secs(1 << 40)));
+            assert_eq!(rig.held(), Some(7));
+        });
+    }
+}
+
+#[test]
+fn every_call_works_while_a_thread_exits() {
+    struct AtExit(Option<Box<dyn FnOnce()>>);
+    impl Drop for AtExit {
+        fn drop(&mut self) {
+            self.0.take().unwrap()();
+        }
+    }
+    thread_local!(static AT_EXIT: RefCell<Option<AtExit>> = const { RefCell::new(None) });
+
+    for used_before in [false, true] {
+        each(Policy::token(), |rig| {
+            let ((tell, told), late) = (mpsc::channel(), rig.clone());
+            let at_exit = move || {
+                late.invalidate();
+                late.go_down();
+                let failed = late.read().is_err();
+                late.set(Fetched::new(7, HOUR));
+                tell.send((failed, late.read())).unwrap();
+            };
+            thread::spawn(move || {
+                // Registered first, so it is destroyed after whatever the read registers.
+                AT_EXIT.set(Some(AtExit(Some(Box::new(at_exit)))));
+                if used_before {
+                    assert_eq!(rig.read(), Ok(1));
+                }
+            });
+            assert_eq!(told.recv(), Ok((true, Ok(7))));
+        });
+    }
+}
