@@ -19,7 +19,7 @@ macro_rules! report {
         #[cfg(feature = "log")]
         log::log!(target: "freshslot", log::Level::$level, $($message)+);
         #[cfg(not(feature = "log"))]
-        let _ = format_args!($($message)+);
+        let _ = (stringify!($level), format_args!($($message)+));
     }};
 }
 pub(crate) use report;

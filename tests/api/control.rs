@@ -168,7 +168,8 @@ fn min_interval_spaces_rejections_but_not_the_fetch_that_follows() {
 
 #[test]
 fn all_but_reject_clear_the_backoff() {
-    let changes: [(fn(&Rig), bool); 4] = [
+    type Change = fn(&Rig);
+    let changes: [(Change, bool); 4] = [
         (|rig| rig.set(Fetched::new(8, ZERO)), true),
         (|rig| rig.expire(), true),
         (|rig| rig.invalidate(), true),
