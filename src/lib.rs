@@ -1,4 +1,59 @@
 //! A value that expires. One thread refreshes it while the others read it without a lock.
+//!
+//! ```
+//! use freshslot::{Fetched, Policy, Slot};
+//! use std::time::Duration;
+//!
+//! static TOKEN: Slot<String> = Slot::new().with_policy(Policy::token());
+//!
+//! let token = TOKEN.get(|_| {
+//!     let (token, expires_in) = ("secret".to_owned(), 3600); // ask the issuer
+//!     Ok(Fetched::new(token, Duration::from_secs(expires_in)))
+//! })?;
+//! assert_eq!(token.as_str(), "secret");
+//! # Ok::<(), freshslot::Error>(())
+//! ```
+//!
+//! [`Slot::get`] takes a fetcher, which returns a [`Fetched`] value, and gives a [`Snapshot`]. A
+//! [`Policy`] says when to refresh and what follows a failure, and an [`Access`] what one call
+//! needs. Test with a [`ManualClock`].
+//!
+//! |           | the caller fetches | a background thread fetches |
+//! | --------- | ------------------ | --------------------------- |
+//! | one value | [`Slot`]           | [`BackgroundSlot`]          |
+//! | by key    | `Cache`            | `BackgroundCache`           |
+//!
+//! A hit is one `ArcSwap` load and one read of a coarse clock, and writes nothing that threads
+//! share. Fetchers are synchronous and are never interrupted, so give their I/O a timeout.
+//!
+//! # Promises
+//!
+//! They hold for each slot, and for each key of a cache.
+//!
+//! 1. At most one fetcher runs at a time, unless you set [`Policy::abandon_after`]. Each fetch
+//!    happens after the one before.
+//! 2. While a usable value is held, a reader that is not the refresher takes no lock, does not
+//!    wait and, past its thread's first call, does not allocate.
+//! 3. With nothing usable, callers sleep on one fetch and share its value or its error.
+//! 4. A thread never sees an older value after a newer one. Once a call that stored a value has
+//!    returned, every later read sees that value or a newer one.
+//! 5. A call that starts after a deadline never treats the value as before it. Time in suspend
+//!    counts, and a backward step of the wall clock delays expiry by less than a second. No
+//!    duration is too short or too long.
+//! 6. A panic in a fetcher, a hook or a `Drop` wedges nothing.
+//! 7. A fetcher that reads its own slot gets the usable value or [`Error::Reentrant`].
+//! 8. No `Debug` output or log line shows a value. [`Error`] says what a fetcher's error may show.
+//! 9. An old value is dropped once its last [`Snapshot`] or [`Reader`] lets go.
+//!
+//! # Features
+//!
+//! | feature | gives |
+//! | --- | --- |
+//! | `log` (default) | a warning for each failure that a stale value hides, and from the third in a row an error |
+//! | `keyed` | `Cache` and `BackgroundCache` |
+//! | `shared` | `Layer`, a second level that processes share, with `Codec` and `MemoryStore` |
+//! | `json` | the `Json` codec |
+//! | `redis` | `RedisStore` |
 
 #![forbid(unsafe_code)]
 #![warn(missing_docs, missing_debug_implementations)]
@@ -53,3 +108,11 @@ pub use layer::Json;
 pub use layer::{Codec, Layer, MemoryStore, Store};
 #[cfg(feature = "redis")]
 pub use layer::{OpenError, RedisStore};
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;
+
+#[cfg(all(doctest, feature = "keyed", feature = "json", feature = "redis"))]
+#[doc = include_str!("../docs/recipes.md")]
+struct Recipes;
