@@ -110,6 +110,15 @@ impl Access {
 
 impl<R> Access<R> {
     /// Waits for a value with more than `ttl` left.
+    ///
+    /// ```
+    /// # use freshslot::*;
+    /// # use std::time::Duration;
+    /// let slot = Slot::new();
+    /// let an_hour = Access::new().min_ttl(Duration::from_secs(3600));
+    /// let short = slot.get_with(an_hour, |_| Ok(Fetched::new(1, Duration::from_secs(60))));
+    /// assert!(matches!(short, Err(Error::Unsatisfied { .. })));
+    /// ```
     #[inline]
     pub const fn min_ttl(mut self, ttl: Duration) -> Self {
         self.needs.min_ttl = Some(match self.needs.min_ttl {
@@ -139,6 +148,16 @@ impl<R> Access<R> {
     }
 
     /// Treats a value of this `age` as due: one caller refreshes it, and the others use it.
+    ///
+    /// ```
+    /// # use freshslot::*;
+    /// # use std::time::Duration;
+    /// let slot = Slot::new();
+    /// slot.set(Fetched::forever("old"));
+    /// let always = Access::new().refresh_after(Duration::ZERO);
+    /// assert_eq!(*slot.get_with(always, |_| Err("down".into()))?, "old");
+    /// # Ok::<(), freshslot::Error>(())
+    /// ```
     #[inline]
     pub const fn refresh_after(mut self, age: Duration) -> Self {
         self.needs.refresh_after = shorter(self.needs.refresh_after, age);
@@ -146,6 +165,14 @@ impl<R> Access<R> {
     }
 
     /// This call's [`wait_timeout`](crate::Policy::wait_timeout), in place of the policy's.
+    ///
+    /// ```
+    /// # use freshslot::*;
+    /// # use std::time::Duration;
+    /// let hung = Slot::<u8>::new().in_background(|_| loop { std::thread::park() });
+    /// let no_wait = Access::new().timeout(Duration::ZERO);
+    /// assert!(matches!(hung.get_with(no_wait), Err(Error::Timeout)));
+    /// ```
     #[inline]
     pub const fn timeout(mut self, timeout: Duration) -> Self {
         self.needs.timeout = Some(match self.needs.timeout {
@@ -232,6 +259,7 @@ impl<T, R: Judge<T>> Rule<T> for R {}
 
 /// Out of users' reach, which seals [`Rule`].
 pub trait Judge<T> {
+    #[doc(hidden)]
     fn judge(&self, held: &Snapshot<T>) -> Action;
 }
 

@@ -112,6 +112,18 @@ impl<'a, T> Attempt<'a, T> {
     /// That is so after `set`, `shutdown` or [`abandon_after`](crate::Policy::abandon_after), and
     /// for a background cache's load whose waiters have all timed out. An error that the fetcher
     /// returns once it has seen `true` is not a further failure.
+    ///
+    /// ```
+    /// # use freshslot::*;
+    /// let slot = Slot::new();
+    /// let value = slot.get(|attempt| {
+    ///     slot.set(Fetched::forever("pushed"));
+    ///     assert!(attempt.is_cancelled());
+    ///     Err("gave up".into())
+    /// })?;
+    /// assert_eq!(*value, "pushed");
+    /// # Ok::<(), freshslot::Error>(())
+    /// ```
     #[must_use]
     pub fn is_cancelled(&self) -> bool {
         let Brief { settings, beacon, abandon_at, .. } = self.brief;

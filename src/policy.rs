@@ -133,6 +133,17 @@ impl Policy {
 
     /// Makes expiry come `by` sooner, so that a token survives its trip. It takes a tenth of the
     /// lifetime at most.
+    ///
+    /// ```
+    /// # use freshslot::*;
+    /// # use std::time::Duration;
+    /// # let clock = ManualClock::new();
+    /// let policy = Policy::new().expire_early(Duration::from_secs(10));
+    /// let slot = Slot::new().with_policy(policy).with_clock(clock);
+    /// let token = slot.get(|_| Ok(Fetched::new("token", Duration::from_secs(3600))))?;
+    /// assert_eq!(Snapshot::remaining(&token), Some(Duration::from_secs(3590)));
+    /// # Ok::<(), freshslot::Error>(())
+    /// ```
     pub const fn expire_early(mut self, by: Duration) -> Self {
         self.expire_early = Span::of(by);
         self
@@ -140,6 +151,18 @@ impl Policy {
 
     /// Puts the refresh point `by` before expiry. If this plus [`jitter`](Self::jitter) exceeds
     /// half the lifetime, both are scaled down to fit.
+    ///
+    /// ```
+    /// # use freshslot::*;
+    /// # use std::time::Duration;
+    /// # let clock = ManualClock::new();
+    /// let policy = Policy::new().refresh_early(Duration::from_secs(10));
+    /// let slot = Slot::new().with_policy(policy).with_clock(clock.clone());
+    /// slot.set(Fetched::new("old", Duration::from_secs(60)));
+    /// clock.advance(Duration::from_secs(50));
+    /// assert_eq!(*slot.get(|_| Ok(Fetched::forever("new")))?, "new");
+    /// # Ok::<(), freshslot::Error>(())
+    /// ```
     pub const fn refresh_early(mut self, by: Duration) -> Self {
         self.refresh_early = Span::of(by);
         self
@@ -161,6 +184,15 @@ impl Policy {
 
     /// With nothing usable, whether a call during the pause gets the last error at once.
     /// Otherwise it fetches.
+    ///
+    /// ```
+    /// # use freshslot::*;
+    /// # use std::time::Duration;
+    /// # let clock = ManualClock::new();
+    /// let slot = Slot::<u8>::new().with_policy(Policy::new().fail_fast(true)).with_clock(clock);
+    /// assert!(slot.get(|_| Err("down".into())).is_err());
+    /// assert!(slot.get(|_| unreachable!("the pause is on")).is_err());
+    /// ```
     pub const fn fail_fast(mut self, on: bool) -> Self {
         self.fail_fast = on;
         self
@@ -168,6 +200,15 @@ impl Policy {
 
     /// Allows at most one early or forced refresh in any `interval` and, counted apart, one
     /// [rejection](crate::Slot::reject).
+    ///
+    /// ```
+    /// # use freshslot::*;
+    /// # use std::time::Duration;
+    /// let slot = Slot::new().with_policy(Policy::new().min_interval(Duration::from_secs(3600)));
+    /// assert!(slot.reject(&slot.get(|_| Ok(Fetched::forever(1)))?));
+    /// assert!(!slot.reject(&slot.get(|_| Ok(Fetched::forever(2)))?));
+    /// # Ok::<(), freshslot::Error>(())
+    /// ```
     pub const fn min_interval(mut self, interval: Duration) -> Self {
         self.min_interval = Span::of(interval);
         self
@@ -182,6 +223,19 @@ impl Policy {
 
     /// Gives up a fetch of this `age`: it counts as failed, its result is dropped, and another
     /// may start. This is the only way for two fetchers of one slot to overlap.
+    ///
+    /// ```
+    /// # use freshslot::*;
+    /// # use std::time::Duration;
+    /// # let clock = ManualClock::new();
+    /// let policy = Policy::new().abandon_after(Duration::from_secs(30));
+    /// let slot = Slot::new().with_policy(policy).with_clock(clock.clone());
+    /// let late = slot.get(|_| {
+    ///     clock.advance(Duration::from_secs(30));
+    ///     Ok(Fetched::forever(1))
+    /// });
+    /// assert!(matches!(late, Err(Error::Abandoned)));
+    /// ```
     pub const fn abandon_after(mut self, age: Duration) -> Self {
         self.abandon_after = Span::of(age);
         self

@@ -217,6 +217,16 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     /// # Panics
     ///
     /// As [`get`](Self::get), and if a [`decide`](Access::decide) rule does.
+    ///
+    /// ```
+    /// # use freshslot::*;
+    /// # use std::time::Duration;
+    /// let cache = Cache::<u8, &str>::new(10);
+    /// cache.set(1, Fetched::forever("old"));
+    /// let forced = Access::new().max_age(Duration::ZERO);
+    /// assert_eq!(*cache.get_with(&1, forced, |_| Ok(Fetched::forever("new")))?, "new");
+    /// # Ok::<(), freshslot::Error>(())
+    /// ```
     #[inline]
     pub fn get_with<Q>(
         &self,
@@ -316,6 +326,15 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     }
 
     /// As [`Slot::reject`](crate::Slot::reject), for one key.
+    ///
+    /// ```
+    /// # use freshslot::*;
+    /// let tokens = Cache::<String, u8>::new(10);
+    /// let revoked = tokens.get("acme", |_| Ok(Fetched::forever(1)))?;
+    /// assert!(tokens.reject("acme", &revoked));
+    /// assert_eq!(*tokens.get("acme", |_| Ok(Fetched::forever(2)))?, 2);
+    /// # Ok::<(), freshslot::Error>(())
+    /// ```
     pub fn reject<Q: Hash + Eq + ?Sized>(&self, key: &Q, seen: &Snapshot<V>) -> bool
     where
         K: Borrow<Q>,

@@ -15,6 +15,12 @@ use crate::time::{Span, Time};
 
 static SYSTEM: CachePadded<Timeline> = CachePadded::new(Timeline::new());
 
+#[cfg(test)]
+thread_local! {
+    /// How often this thread has consulted a timeline.
+    pub(crate) static READS: std::cell::Cell<u32> = const { std::cell::Cell::new(0) };
+}
+
 #[derive(Clone, Debug)]
 pub(crate) enum Clock {
     System,

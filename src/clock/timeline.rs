@@ -40,6 +40,8 @@ impl Timeline {
     /// Whether one coarse read proves that `deadline` is still ahead.
     #[inline]
     pub fn is_well_before(&self, source: &impl Source, deadline: Time) -> bool {
+        #[cfg(test)]
+        super::READS.set(super::READS.get() + 1);
         // Relaxed: `in_window` acquired a horizon as new as the window, and a newer one is later.
         self.in_window(source.coarse_wall()) && self.horizon.load(Relaxed) < deadline.0
     }
@@ -68,6 +70,8 @@ impl Timeline {
     /// An offset is raised only by comparing its clock with an *earlier* reading of the other, so
     /// a thread that is preempted between two reads never invents a step.
     pub fn now(&self, source: &impl Source) -> Time {
+        #[cfg(test)]
+        super::READS.set(super::READS.get() + 1);
         // Acquire: pairs with the Release below. An offset that makes up for a step is then never
         // added to a reading from before that step.
         let wall_offset = self.wall_offset.load(Acquire);

@@ -19,10 +19,12 @@ pub trait Store: Protocol + Debug + Send + Sync + 'static {}
 /// Out of users' reach, which seals [`Store`].
 pub trait Protocol {
     /// Reads the record and the time. Given a `lease`, it also takes that if nobody holds one.
+    #[doc(hidden)]
     fn read(&self, name: &[u8], lease: Option<Lease>) -> Result<Reply, Unavailable>;
 
     /// Frees the lease if it is still this one, and makes the `write` unless a newer record is
     /// there.
+    #[doc(hidden)]
     fn release(&self, name: &[u8], lease: Lease, write: Option<Write<'_>>);
 }
 

@@ -73,3 +73,45 @@ impl<T> Machine<T> {
         if access.rule.judge(&held) == Action::Use { Some(held) } else { None }
     }
 }
+
+/// The slow path gives the same answers, so only these can tell that a hit is one.
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use crate::clock::{Clock, READS};
+    use crate::{Access, Fetched, Slot};
+
+    const HOUR: Duration = Duration::from_secs(3600);
+
+    #[test]
+    fn a_usable_value_is_a_hit_when_fresh_refreshing_or_paused() {
+        let slot = Slot::new();
+        let rules = Access::new().max_age(HOUR).refresh_after(HOUR);
+        let is_hit = || {
+            let with_rules = slot.machine.hit_with(&Clock::System, &rules);
+            slot.machine.hit(&Clock::System).and(with_rules).is_some()
+        };
+        slot.set(Fetched::new(1, HOUR));
+        assert!(is_hit());
+        slot.expire();
+        assert!(!is_hit());
+        let refreshed = slot.get(|attempt| {
+            assert!(is_hit());
+            attempt.retry_after(HOUR);
+            Err("down".into())
+        });
+        assert!(refreshed.is_ok() && is_hit());
+    }
+
+    #[test]
+    fn a_value_that_never_expires_reads_no_clock() {
+        let slot = Slot::new();
+        for (ttl, reads_a_clock) in [(HOUR, true), (Duration::MAX, false)] {
+            slot.set(Fetched::new(1, ttl));
+            let (mut reader, before) = (slot.reader(), READS.get());
+            assert!((0..2).all(|_| reader.get(|_| unreachable!()).is_ok()));
+            assert_eq!(READS.get() > before, reads_a_clock);
+        }
+    }
+}

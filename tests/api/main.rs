@@ -22,4 +22,5 @@ mod panics;
 mod process;
 mod support;
 mod time;
+mod traits;
 mod waiting;

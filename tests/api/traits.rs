@@ -1,0 +1,34 @@
+//! The traits that users may rely on in every later release.
+
+use std::fmt::Debug;
+use std::panic::{RefUnwindSafe, UnwindSafe};
+
+use freshslot::*;
+
+/// A value with no traits but the automatic ones.
+struct Bare;
+
+macro_rules! assert_impl {
+    ([$($bounds:tt)+] for $($type:ty),+) => {
+        const _: () = {
+            const fn holds<T: $($bounds)+>() {}
+            $(holds::<$type>();)+
+        };
+    };
+}
+
+assert_impl!([Debug + Send + Sync + Unpin] for Fetched<Bare>, Attempt<'_, Bare>, Reader<'_, Bare>, BackgroundReader<'_, Bare>);
+assert_impl!([Debug + Send + Sync + Clone + 'static] for Snapshot<Bare>, BackgroundSlot<Bare>, FetchError, Status, ManualClock);
+assert_impl!([Debug + Send + Sync + Copy] for Policy, Backoff, Access, Action);
+assert_impl!([Debug + Send + Sync + UnwindSafe + RefUnwindSafe] for Slot<Bare>, BackgroundSlot<Bare>);
+assert_impl!([Default] for Slot<Bare>, Policy, Access, Status, ManualClock);
+assert_impl!([std::error::Error + Send + Sync + Clone] for Error);
+
+#[cfg(feature = "keyed")]
+assert_impl!([Debug + Send + Sync + UnwindSafe + RefUnwindSafe] for Cache<Bare, Bare>, BackgroundCache<Bare, Bare>);
+#[cfg(feature = "keyed")]
+assert_impl!([Clone] for BackgroundCache<Bare, Bare>, EvictionCause);
+#[cfg(feature = "shared")]
+assert_impl!([Debug + Send + Sync + Clone] for Layer<Bare>, MemoryStore);
+#[cfg(feature = "redis")]
+assert_impl!([Debug + Send + Sync + Clone] for RedisStore, OpenError);
