@@ -5,4 +5,5 @@ mod background;
 mod cache;
 mod control;
 mod read;
+mod review;
 mod stage;
