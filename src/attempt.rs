@@ -67,8 +67,9 @@ impl Beacon {
         self.cancelled.store(cancelled, Relaxed);
     }
 
-    pub fn was_heard(&self) -> bool {
-        self.heard.load(Relaxed)
+    /// Whether an error is only the fetcher's answer to being cancelled.
+    pub fn was_heeded(&self) -> bool {
+        self.heard.load(Relaxed) && self.quiet() == Span::ZERO
     }
 
     pub fn quiet(&self) -> Span {
@@ -111,7 +112,8 @@ impl<'a, T> Attempt<'a, T> {
     ///
     /// That is so after `set`, `shutdown` or [`abandon_after`](crate::Policy::abandon_after), and
     /// for a background cache's load whose waiters have all timed out. An error that the fetcher
-    /// returns once it has seen `true` is not a further failure.
+    /// returns once it has seen `true` is not a further failure, unless it came with
+    /// [`retry_after`](Self::retry_after).
     ///
     /// ```
     /// # use freshslot::*;

@@ -4,6 +4,6 @@
 mod background;
 mod cache;
 mod control;
+mod handover;
 mod read;
-mod review;
 mod stage;

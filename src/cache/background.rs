@@ -21,7 +21,7 @@ use crate::{Access, Attempt, BoxError, Error, Fetched, Rule, Snapshot, Status};
 /// [`max_loads`](Self::max_loads), and end when there is no work. Other fetches queue, once for
 /// each key, and a queued refresh becomes a load when a caller waits on it. A load whose waiters
 /// have all timed out is [cancelled](Attempt::is_cancelled), but a value that still arrives is
-/// stored.
+/// stored. A queue of more than 1,024 keys drops those with neither a waiter nor a value.
 ///
 /// Hooks run on those threads too, possibly after the waiting call has returned. Clones share the
 /// cache, and dropping the last one cancels its fetches.
@@ -98,7 +98,11 @@ where
 
     fn launch(&self, urgency: Urgency) {
         if !self.shared.pool.submit(urgency, self.node) {
-            return;
+            return self.shared.pool.thin(urgency, |node| {
+                if let Some(pin) = self.shared.cache.pin_node(node) {
+                    node.machine.drop_needless_fetch(&pin);
+                }
+            });
         }
         let shared = Arc::clone(self.shared);
         let spawned = worker::spawn(move || {
@@ -135,7 +139,8 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> BackgroundC
     /// Caps the threads that fetch for waiting callers. The default is 64, and 0 counts as 1.
     ///
     /// A load that one of this cache's own fetchers or hooks waits for starts at once, over the
-    /// cap, because queueing it could deadlock.
+    /// cap, because queueing it could deadlock. A fetcher that waits for one by way of another
+    /// thread, such as a `BackgroundSlot`'s, is not recognised and needs a timeout.
     #[must_use]
     pub fn max_loads(self, threads: usize) -> Self {
         self.shared.pool.set_cap(Urgency::Load, threads);

@@ -15,6 +15,9 @@ thread_local! {
     static EMPLOYER: Cell<usize> = const { Cell::new(0) };
 }
 
+/// A shorter queue is never thinned.
+const LONG_QUEUE: usize = 1024;
+
 /// One lane for each [`Urgency`].
 pub(super) struct Pool<K, V>(Mutex<[Lane<K, V>; 3]>);
 
@@ -22,11 +25,12 @@ struct Lane<K, V> {
     queue: VecDeque<Arc<Node<K, V>>>,
     threads: usize,
     cap: usize,
+    thin_at: usize,
 }
 
 impl<K, V> Pool<K, V> {
     pub fn new() -> Self {
-        let lane = |cap| Lane { queue: VecDeque::new(), threads: 0, cap };
+        let lane = |cap| Lane { queue: VecDeque::new(), threads: 0, cap, thin_at: LONG_QUEUE };
         Self(Mutex::new([4, 64, usize::MAX].map(lane)))
     }
 
@@ -57,6 +61,31 @@ impl<K, V> Pool<K, V> {
             None => lane.threads -= 1,
         }
         node
+    }
+
+    /// If the queue has grown long, offers each node to `drop_fetch` with no lock held, and then
+    /// removes those with no fetch. Otherwise a hung origin would let it grow with every new key.
+    pub fn thin(&self, urgency: Urgency, drop_fetch: impl Fn(&Arc<Node<K, V>>)) {
+        let mut lanes = lock(&self.0);
+        let lane = &mut lanes[urgency as usize];
+        if lane.queue.len() < lane.thin_at {
+            return;
+        }
+        lane.thin_at *= 2;
+        let nodes = lane.queue.clone();
+        drop(lanes);
+        nodes.iter().for_each(drop_fetch);
+
+        let mut lanes = lock(&self.0);
+        let lane = &mut lanes[urgency as usize];
+        let (live, dead): (VecDeque<_>, _) =
+            lane.queue.drain(..).partition(|node| node.machine.is_refreshing());
+        (lane.thin_at, lane.queue) = (LONG_QUEUE.max(2 * live.len()), live);
+        for node in dead.iter().filter(|_| urgency == Urgency::Refresh) {
+            node.in_refresh_queue.replace(false);
+        }
+        // Before `dead`, since dropping a node may drop a key.
+        drop(lanes);
     }
 
     pub fn employ_this_thread(&self) {

@@ -61,6 +61,7 @@ impl<T> Machine<T> {
             seat: None,
             led: false,
             last_resort: None,
+            refused: None,
         };
         let mut now = call.asked;
         loop {
@@ -89,6 +90,8 @@ struct Call<'a, T> {
     led: bool,
     /// Its answer if its own fetcher left no result.
     last_resort: Option<Answer<T>>,
+    /// A value that its rules need not be asked about again.
+    refused: Option<Snapshot<T>>,
 }
 
 /// What a call saw without the lock.
@@ -127,8 +130,7 @@ impl<'a, T> Call<'a, T> {
             }
         }
         if desk.version != look.stamp.version() {
-            // The look is out of date, and so is any claim that it won.
-            desk.close();
+            self.look_again(desk, look);
         } else if desk.abandon_if_overdue(look.now) {
             desk.commit();
         } else if look.step == Step::Refresh {
@@ -143,15 +145,28 @@ impl<'a, T> Call<'a, T> {
         let (stamp, pace) = self.machine.signals.read();
         let held = self.machine.peek();
         let step = held.as_ref().map_or(Step::Wait, |held| {
-            let times = &Snapshot::entry(held).times;
-            pace.step(&self.settings.policy, times, now, || {
-                match self.verdict(held, self.asked, now) {
+            let entry = Snapshot::entry(held);
+            pace.step(&self.settings.policy, &entry.times, now, || {
+                let refused = (self.refused.as_ref())
+                    .is_some_and(|refused| Snapshot::entry(refused).has_fetch_of(entry));
+                match if refused { Action::Wait } else { self.verdict(held, self.asked, now) } {
                     Action::Wait if self.has_given_up(pace.failures) => Action::Refresh,
                     action => action,
                 }
             })
         });
         Look { stamp, held, now, step }
+    }
+
+    /// Drops a look that is out of date, and any claim that it won. A slow rule could make every
+    /// look so. It is therefore not asked twice, and the next value comes by mail.
+    fn look_again(&mut self, mut desk: Desk<'a, T>, look: Look<T>) {
+        if look.step != Step::Demand {
+            return desk.close();
+        }
+        self.sit(&mut desk);
+        desk.close();
+        self.refused = look.held;
     }
 
     /// With no value for this call: join the fetch, sit out the pause, start a fetch, or refuse.
@@ -171,7 +186,7 @@ impl<'a, T> Call<'a, T> {
             Error::Shutdown
         } else if let Some(flight) = &ledger.flight {
             match last_error {
-                _ if Lineage::current().is_within(flight.lineage) => Error::Reentrant,
+                _ if Lineage::current().is_within(&flight.lineage) => Error::Reentrant,
                 Some(error) if gave_up => error,
                 _ => return self.wait(desk, look, Time::NEVER),
             }
@@ -225,6 +240,11 @@ impl<'a, T> Call<'a, T> {
                     Some(Void::Disowned) => Err(Error::fetch(
                         "`Fetched::unchanged` renewed a value that had just been rejected",
                     )),
+                    Some(Void::Abandoned) => {
+                        // Whatever was posted while it hung may be long dead.
+                        self.seat = self.seat.map(|seat| Seat { read: u64::MAX, ..seat });
+                        Err(Error::Abandoned)
+                    }
                     // Mail answers first, unless the fetch was given up with nobody to tell.
                     None => Err(Error::Abandoned),
                 });

@@ -175,6 +175,15 @@ impl<T> Machine<T> {
         desk.commit();
     }
 
+    /// Drops a queued fetch that has neither a waiter nor a value to refresh.
+    pub fn drop_needless_fetch(&self, host: &dyn Host<T>) {
+        let mut desk = self.desk(host);
+        if desk.ledger().seats == 0 && desk.previous().is_none() {
+            desk.ledger().flight.take_if(|flight| flight.run.is_none());
+        }
+        desk.commit();
+    }
+
     /// Takes the value away if it weighs `min_weight` or more, and says what remains. A running
     /// fetch goes on. No user code runs, so the caller may hold a lock of its own.
     pub fn evict(&self, settings: &Settings, min_weight: u128) -> (Option<Evicted<T>>, Tenancy) {

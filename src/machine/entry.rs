@@ -65,6 +65,11 @@ impl<T> Entry<T> {
         Arc::ptr_eq(&self.value, &other.value)
     }
 
+    /// Whether they differ by `expire` at most.
+    pub fn has_fetch_of(&self, other: &Self) -> bool {
+        self.has_value_of(other) && self.times.started == other.times.started
+    }
+
     #[inline]
     pub fn calm_until(&self) -> Time {
         // Relaxed: it guards no data. The stores below are ordered by the swap in `Desk::hold`.

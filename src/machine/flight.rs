@@ -61,6 +61,8 @@ pub(super) enum Void {
     Deferred,
     /// It renewed a value that was rejected meanwhile.
     Disowned,
+    /// It outlasted `abandon_after`.
+    Abandoned,
 }
 
 /// What a fetcher's result comes to.
@@ -145,7 +147,7 @@ impl<T> Desk<'_, T> {
                 None => self.ledger().floor.max(host.floor()),
             },
         };
-        let lineage = flight.lineage;
+        let lineage = flight.lineage.clone();
         flight.run = Some(Run {
             began,
             abandon_at: brief.abandon_at,
@@ -176,8 +178,10 @@ impl<T> Desk<'_, T> {
         // `outcome` outlives the desk, so a result that is dropped is dropped with no lock held.
         let mut desk = machine.desk(host);
         desk.abandon_if_overdue(end.time);
-        let void = (desk.take_flight(began))
-            .and_then(|(flight, run)| desk.land(&flight, &run, &outcome, reused, end.time));
+        let void = match desk.take_flight(began) {
+            Some((flight, run)) => desk.land(&flight, &run, &outcome, reused, end.time),
+            None => Some(Void::Abandoned),
+        };
         desk.commit();
         void
     }
@@ -206,7 +210,7 @@ impl<T> Desk<'_, T> {
     ) -> Option<Void> {
         let (entry, keep) = match outcome {
             _ if self.ledger().closed => return None,
-            Outcome::Failed(_) if run.beacon.was_heard() => return None,
+            Outcome::Failed(_) if run.beacon.was_heeded() => return None,
             Outcome::Failed(error) => {
                 self.fail(flight, run, error.clone(), now);
                 return None;
@@ -231,6 +235,8 @@ impl<T> Desk<'_, T> {
             if !run.expired {
                 self.ledger().floor = Time::ZERO;
             }
+        } else {
+            self.clear_backoff();
         }
         let began = if reused { 0 } else { run.began };
         self.post(Ok(entry), began, run.invalidated.unwrap_or(u64::MAX));

@@ -3,56 +3,55 @@
 //! A thread id would not do: a fetcher may wait for a background fetch, on another thread, that
 //! reads the first slot in turn.
 
-use std::cell::Cell;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
+use std::cell::RefCell;
+use std::iter;
+use std::mem::{self, ManuallyDrop};
+use std::sync::Arc;
 
 use crate::sync::thread_local;
 
-/// A fetch's place in a chain of fetches that each wait for the next.
-#[derive(Clone, Copy)]
-pub(super) struct Lineage {
-    chain: u64,
-    depth: u32,
-}
+/// A fetch, linked to the one that started it and waits for it.
+#[derive(Clone)]
+pub(super) struct Lineage(Option<Arc<Lineage>>);
 
 thread_local! {
-    // It has no destructor, so it can be used while its thread exits.
-    static CURRENT: Cell<Lineage> = const { Cell::new(Lineage::OUTSIDE) };
+    // It has no destructor, so it can be used while its thread exits. `enter` empties it.
+    static CURRENT: RefCell<ManuallyDrop<Lineage>> =
+        const { RefCell::new(ManuallyDrop::new(Lineage::OUTSIDE)) };
 }
 
 impl Lineage {
     /// Not in any fetch.
-    pub const OUTSIDE: Self = Self { chain: 0, depth: 0 };
+    pub const OUTSIDE: Self = Self(None);
 
     pub fn current() -> Self {
-        CURRENT.with(Cell::get)
+        CURRENT.with(|current| Self::clone(&current.borrow()))
     }
 
-    /// The place of a fetch that this one waits for.
+    /// A new fetch that this one waits for. Its address is its identity.
     pub fn child(self) -> Self {
-        static CHAINS: AtomicU64 = AtomicU64::new(1);
-        let chain = match self.depth {
-            // Relaxed, with no partner: the number only has to be unique.
-            0 => CHAINS.fetch_add(1, Relaxed),
-            _ => self.chain,
-        };
-        Self { chain, depth: self.depth + 1 }
+        Self(Some(Arc::new(self)))
     }
 
-    pub fn is_within(self, fetch: Self) -> bool {
-        self.chain == fetch.chain && self.depth >= fetch.depth
+    pub fn is_within(&self, fetch: &Self) -> bool {
+        iter::successors(self.0.as_ref(), |link| link.0.as_ref())
+            .any(|link| fetch.0.as_ref().is_some_and(|fetch| Arc::ptr_eq(link, fetch)))
     }
 
-    /// Runs `fetcher` in this place.
-    pub fn enter<R>(self, fetcher: impl FnOnce() -> R) -> R {
+    /// Runs `fetcher` as this fetch.
+    pub fn enter<R>(mut self, fetcher: impl FnOnce() -> R) -> R {
         struct Restore(Lineage);
         impl Drop for Restore {
             fn drop(&mut self) {
-                CURRENT.with(|current| current.set(self.0));
+                self.0.swap_with_current();
             }
         }
-        let _restore = Restore(CURRENT.with(|current| current.replace(self)));
+        self.swap_with_current();
+        let _restore = Restore(self);
         fetcher()
+    }
+
+    fn swap_with_current(&mut self) {
+        CURRENT.with(|current| mem::swap(self, &mut current.borrow_mut()));
     }
 }

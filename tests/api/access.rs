@@ -319,3 +319,37 @@ fn a_background_call_that_has_given_up_starts_a_fetch_without_waiting_for_it() {
         assert_eq!(rig.held(), Some(2));
     });
 }
+
+#[test]
+fn a_rule_that_is_always_overtaken_by_a_change_does_not_spin() {
+    for change in [Slot::expire, |slot: &Slot<u32>| slot.set(Fetched::forever(0))] {
+        let (slot, asked) = (Slot::new(), std::cell::Cell::new(0));
+        slot.set(Fetched::forever(0));
+        let rule = Access::new().decide(|held: &Snapshot<u32>| {
+            assert!(asked.replace(asked.get() + 1) < 10, "it spins");
+            if **held == 1 {
+                return Action::Use;
+            }
+            change(&slot);
+            Action::Wait
+        });
+        let answer = slot.get_with(rule, |_| Ok(Fetched::forever(1))).map(|value| *value);
+        assert!(matches!(answer, Ok(1) | Err(Error::Unsatisfied { .. })));
+    }
+}
+
+#[test]
+fn a_value_that_a_rule_refused_is_judged_again_once_it_is_renewed() {
+    let clock = ManualClock::new();
+    let (slot, first) = (Slot::new().with_clock(clock.clone()), std::cell::Cell::new(2));
+    slot.set(Fetched::forever(7));
+    clock.advance(HOUR);
+    let young = Access::new().decide(|held: &Snapshot<u32>| {
+        // The second call is the first on the slow path.
+        if first.replace(first.get() - 1) == 1 {
+            slot.set(Fetched::unchanged(HOUR));
+        }
+        if Snapshot::age(held) < MINUTE { Action::Use } else { Action::Wait }
+    });
+    assert_eq!(*slot.get_with(young, |_| unreachable!()).unwrap(), 7);
+}

@@ -175,3 +175,26 @@ fn fetchers_that_read_other_keys_do_not_deadlock_at_the_cap() {
     cache.clear();
     eventually(|| cache.is_empty());
 }
+
+#[test]
+fn behind_a_hung_origin_the_queues_stay_bounded_and_keep_what_is_wanted() {
+    let (cache, fetches) = remote();
+    let cache = cache.max_loads(1).max_refreshes(1);
+    assert!(cache.get_with(&0, HASTY).is_err());
+    read_stale(&cache, 1);
+    let hung: Vec<_> = fetches.iter().take(2).collect();
+    let theirs = cache.clone();
+    let patient = waiter(move || *theirs.get(&2).unwrap());
+
+    (3..10_000).for_each(|key| assert!(cache.get_with(&key, HASTY).is_err()));
+    (10_000..20_000).for_each(|key| read_stale(&cache, key));
+    let pending =
+        |keys: std::ops::Range<u32>| keys.filter(|key| cache.status(key).refreshing).count();
+    assert!(pending(3..10_000) < 1100 && pending(10_000..20_000) < 2100);
+    assert_eq!((pending(0..3), pending(19_000..20_000)), (3, 1000));
+
+    std::thread::spawn(move || fetches.iter().for_each(drop));
+    drop(hung);
+    assert_eq!(patient.join().unwrap(), 20);
+    eventually(|| pending(0..20_000) == 0);
+}

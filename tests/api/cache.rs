@@ -90,14 +90,18 @@ fn each_value_that_leaves_is_reported_once_with_its_cause() {
 
 #[test]
 fn a_value_evicted_during_its_refresh_is_not_renewed() {
-    let (cache, left) = weighed(1);
+    let ((cache, left), clock) = (weighed(1), ManualClock::new());
+    let cache = cache.with_clock(clock.clone());
     cache.set(1, Fetched::new(1, ZERO));
+    cache.get(&1, |_| Err("down".into())).unwrap();
+    clock.advance(HOUR);
     let renewed = cache.get(&1, |_| {
         load(&cache, 2, 1);
         Ok(Fetched::unchanged(HOUR))
     });
     assert_eq!((*renewed.unwrap(), keys(&cache)), (1, vec![2]));
     assert_eq!(left.try_iter().collect::<Vec<_>>(), [(1, Capacity)]);
+    assert_eq!(cache.status(&1).consecutive_failures, 0);
 }
 
 #[test]

@@ -151,3 +151,15 @@ fn retry_after_means_nothing_if_the_attempt_works() {
         rig.assert_next_fetch_in(MINUTE);
     });
 }
+
+#[test]
+fn retry_after_binds_even_from_a_cancelled_attempt() {
+    each(Policy::new(), |rig| {
+        let fetch = rig.hold_fetch();
+        rig.set(Fetched::new(7, ZERO));
+        fetch.ask(|attempt| attempt.retry_after(HOUR));
+        assert!(fetch.ask(|attempt| attempt.is_cancelled()));
+        assert_eq!(fetch.end(Err("busy".into())), Ok(7));
+        rig.assert_next_fetch_in(HOUR);
+    });
+}

@@ -170,3 +170,32 @@ fn a_timeout_parts_two_first_fetches_that_read_each_other() {
     });
     assert!(told.try_iter().any(|nested| matches!(nested, Err(Error::Timeout))));
 }
+
+#[test]
+fn an_abandoned_caller_gets_no_value_that_came_and_went_while_it_hung() {
+    each_inline(Policy::token().abandon_after(MINUTE), |rig| {
+        let hung = rig.hold_fetch();
+        rig.clock.advance(MINUTE);
+        assert_eq!(rig.read(), Ok(2));
+        rig.clock.advance(HOUR);
+        assert_eq!(hung.end(Ok(Fetched::forever(7))), Err(Error::Abandoned.to_string()));
+    });
+}
+
+#[test]
+fn two_fetches_started_by_one_fetcher_may_wait_for_each_other() {
+    each_background(Policy::new(), |slow| {
+        let (resume, resumed) = mpsc::channel();
+        let resumed = std::sync::Mutex::new(resumed);
+        slow.script(move |_, _| Ok(Fetched::forever(resumed.lock().unwrap().recv()?)));
+        let outer = waiter(move || {
+            let sibling = || Slot::new().get(|_| Ok(Fetched::forever(*slow.get()?)));
+            Slot::new().get(|_| {
+                assert!(slow.get_with(Access::new().timeout(ZERO)).is_err());
+                Ok(Fetched::forever(*sibling()?))
+            })
+        });
+        resume.send(7).unwrap();
+        assert_eq!(*outer.join().unwrap().unwrap(), 7);
+    });
+}
