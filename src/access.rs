@@ -129,7 +129,8 @@ impl<R> Access<R> {
     }
 
     /// Waits for a value that was younger than `age` when the call began. One whose fetch began
-    /// after the call always is, so [`Duration::ZERO`] forces a refresh. "Newer than `t`" is
+    /// after the call always is, so [`Duration::ZERO`] forces a refresh, as often as
+    /// [`min_interval`](crate::Policy::min_interval) allows. "Newer than `t`" is
     /// `max_age(t.elapsed())`.
     ///
     /// ```

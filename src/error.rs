@@ -5,7 +5,8 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Duration;
 
-/// The error that a fetcher returns. `?` makes one from any error, and `.into()` from a string.
+/// The error that a fetcher returns. `?` makes one from any error that is `Send + Sync`, and
+/// `.into()` from a string.
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 /// Why a call got no value.

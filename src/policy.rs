@@ -39,7 +39,7 @@ const DEFAULT_PAUSE: Duration = Duration::from_secs(5);
 /// use std::time::Duration;
 ///
 /// const MINUTE: Duration = Duration::from_secs(60);
-/// const POLICY: Policy = Policy::new().stale_if_error(MINUTE);
+/// const POLICY: Policy = Policy::new().stale_while_refreshing(MINUTE).stale_if_error(MINUTE);
 ///
 /// let clock = ManualClock::new();
 /// let slot = Slot::new().with_policy(POLICY).with_clock(clock.clone());
@@ -126,6 +126,9 @@ impl Policy {
 
     /// How long past expiry the old value is served once a refresh has failed. From a failed
     /// refresh until a good one, this is the limit in force. No failure moves it.
+    ///
+    /// For a hard limit, set [`stale_while_refreshing`](Self::stale_while_refreshing) too: that is
+    /// the one in force until a refresh has failed.
     pub const fn stale_if_error(mut self, limit: Duration) -> Self {
         self.stale_if_error = Span::of(limit);
         self

@@ -104,6 +104,8 @@ impl<T> Slot<T> {
     /// once. With nothing usable, they sleep until that fetch ends, and share its value or its
     /// error. `fetcher` runs at most once, with no lock held.
     ///
+    /// A closure that is stored before it is passed needs its argument's type: `|_: &Attempt<_>|`.
+    ///
     /// Two threads whose first fetches read each other's slots wait for each other. Give such
     /// slots a [`wait_timeout`](Policy::wait_timeout).
     ///

@@ -103,10 +103,11 @@ fn demo() -> Result<(), BoxError> {
     failed += phase("revocation", &|time| time > moment);
 
     let state = server.state();
-    println!("\nThe outage outlasts the token. From then on calls fail at once and send nothing.");
+    println!("\nThe outage outlasts the token. Calls then fail at once and send nothing, until");
+    println!("the backoff ends and a fetch works.\n");
     println!("expired tokens sent: {}", state.expired_tokens);
     println!("overlapping fetches: {}", state.overlaps);
-    println!("calls that failed outside the outage: {failed}");
+    println!("calls that failed before the outage or after the recovery: {failed}");
     match state.expired_tokens + state.overlaps + failed as u32 {
         0 => Ok(()),
         _ => Err("a promise was broken".into()),

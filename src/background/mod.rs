@@ -68,7 +68,7 @@ impl<T: Send + Sync + 'static> Slot<T> {
 impl<T: Send + Sync + 'static> BackgroundSlot<T> {
     /// Also fetches with nobody reading: at once if there is no fresh value, at each refresh
     /// point, and after each backoff. The clock-free [`peek`](Self::peek) is then enough for a
-    /// config.
+    /// config, once a first [`get`](Self::get) has waited for it.
     ///
     /// One thread keeps the time. It checks the clock at least once a second, and leaves at least
     /// 10 ms between fetches. [`get`](Self::get) still checks the time itself, so a frozen thread
@@ -182,7 +182,8 @@ impl<T: Send + Sync + 'static> BackgroundSlot<T> {
         self.machine().set(&*self.shared, value);
     }
 
-    /// As [`Slot::expire`].
+    /// As [`Slot::expire`]. The next call starts a refresh, and gets the stale value if the policy
+    /// allows it.
     pub fn expire(&self) {
         self.machine().expire(&*self.shared);
     }

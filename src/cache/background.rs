@@ -15,7 +15,8 @@ use crate::machine::{Launcher, Runner, Urgency};
 use crate::{Access, Attempt, BoxError, Error, Fetched, Rule, Snapshot, Status};
 
 /// A [`Cache`] that owns its fetcher: a [`BackgroundSlot`](crate::BackgroundSlot) for each key.
-/// Make one with [`Cache::in_background`]. Needs the feature `keyed`.
+/// Make one with [`Cache::in_background`]. Needs the feature `keyed`. It has no `trigger`,
+/// `keep_fresh` or `reader`; [`Access::refresh_after`] refreshes one key on demand.
 ///
 /// Its threads are capped by [`max_refreshes`](Self::max_refreshes) and
 /// [`max_loads`](Self::max_loads), and end when there is no work. Other fetches queue, once for
@@ -24,7 +25,7 @@ use crate::{Access, Attempt, BoxError, Error, Fetched, Rule, Snapshot, Status};
 /// stored. A queue of more than 1,024 keys drops those with neither a waiter nor a value.
 ///
 /// Hooks run on those threads too, possibly after the waiting call has returned. Clones share the
-/// cache, and dropping the last one cancels its fetches.
+/// cache, and dropping the last one shuts it down.
 ///
 /// ```
 /// use freshslot::{Cache, Fetched};

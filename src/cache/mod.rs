@@ -185,6 +185,9 @@ impl<K, V> Cache<K, V> {
 impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     /// As [`Slot::get`](crate::Slot::get), for one key. The key is copied only on a miss.
     ///
+    /// Pass `&K`, or what `K` is the owned form of: a `&str` for a `String`, but not for an
+    /// `Arc<str>`.
+    ///
     /// # Errors
     ///
     /// As `Slot::get`.

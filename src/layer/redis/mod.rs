@@ -30,7 +30,7 @@ static RELEASE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("re
 /// use std::time::Duration;
 ///
 /// let store = RedisStore::open("redis://:hunter2@127.0.0.1:6379/2")?
-///     .with_timeout(Duration::from_millis(100));
+///     .timeout(Duration::from_millis(100));
 /// assert!(!format!("{store:?}").contains("hunter2"));
 /// # Ok::<(), freshslot::OpenError>(())
 /// ```
@@ -65,7 +65,7 @@ impl RedisStore {
     /// Sets the timeout of each connect, read and write. The default is 250 ms, and the least is
     /// 1 ms. Looking up a host name has only the system's own timeout.
     #[must_use]
-    pub fn with_timeout(mut self, timeout: Duration) -> Self {
+    pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = Duration::from_millis(millis(timeout));
         self
     }

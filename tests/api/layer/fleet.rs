@@ -43,7 +43,7 @@ fn with_fleet(test: impl FnOnce(&mut Fleet)) {
 
 /// Answers each line of the form `<order> <key>` with that key's value.
 fn work(url: &str, origin: PathBuf) -> ! {
-    let layer = layer(&RedisStore::open(url).unwrap().with_timeout(SECOND)).lease(3 * SECOND);
+    let layer = layer(&RedisStore::open(url).unwrap().timeout(SECOND)).lease(3 * SECOND);
     let (clock, mut slots) = (ManualClock::new(), HashMap::new());
     for line in std::io::stdin().lines().map(Result::unwrap) {
         let (order, key) = line.split_once(' ').unwrap();

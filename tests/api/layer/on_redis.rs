@@ -62,7 +62,7 @@ fn no_password_reaches_a_log() {
 #[ignore = "needs redis-server"]
 fn the_urls_database_is_used_on_one_connection_that_is_replaced_when_it_closes() {
     let server = Server::start(&[]);
-    let layer = layer(&RedisStore::open(server.url() + "/3").unwrap().with_timeout(MINUTE));
+    let layer = layer(&RedisStore::open(server.url() + "/3").unwrap().timeout(MINUTE));
     let mut admin = server.connect();
     (1..10).for_each(|n| assert_eq!(peer(&layer, n).read(), Ok(1)));
     let info: String = server::run(&mut admin, "INFO");

@@ -60,7 +60,7 @@ impl Server {
 
     /// Its timeout is long, so that a busy machine is not taken for a dead store.
     pub fn store(&self) -> RedisStore {
-        RedisStore::open(self.url()).unwrap().with_timeout(MINUTE)
+        RedisStore::open(self.url()).unwrap().timeout(MINUTE)
     }
 
     pub fn connect(&self) -> redis::Connection {
