@@ -113,3 +113,13 @@ fn a_late_result_is_dropped() {
         assert_eq!((next, stage.peek(), stage.slot.status().failed_fetches), (1, Some(1), 1));
     });
 }
+
+#[test]
+fn a_renewal_does_not_undo_a_set() {
+    check(4, || {
+        let stage = Stage::stale();
+        let renew = |stage: &Stage| stage.slot.set(Fetched::unchanged(HOUR));
+        race(&stage, renew, |stage| stage.slot.set(Fetched::forever(9)));
+        assert_eq!(stage.peek(), Some(9));
+    });
+}

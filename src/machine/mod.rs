@@ -74,13 +74,16 @@ impl<T> Machine<T> {
     }
 }
 
-/// The slow path gives the same answers, so only these can tell that a hit is one.
+/// What the public API cannot show, since a slower way gives the same answers.
 #[cfg(test)]
 mod tests {
     use std::time::Duration;
 
+    use super::lineage::Lineage;
+    use super::signals::Signals;
     use crate::clock::{Clock, READS};
-    use crate::{Access, Fetched, Slot};
+    use crate::time::Time;
+    use crate::{Access, Fetched, Slot, Snapshot};
 
     const HOUR: Duration = Duration::from_secs(3600);
 
@@ -93,7 +96,7 @@ mod tests {
             slot.machine.hit(&Clock::System).and(with_rules).is_some()
         };
         slot.set(Fetched::new(1, HOUR));
-        assert!(is_hit());
+        assert!(is_hit() && Snapshot::entry(&slot.peek().unwrap()).is_held());
         slot.expire();
         assert!(!is_hit());
         let refreshed = slot.get(|attempt| {
@@ -102,6 +105,40 @@ mod tests {
             Err("down".into())
         });
         assert!(refreshed.is_ok() && is_hit());
+    }
+
+    #[test]
+    fn a_value_that_never_expires_gives_the_keeper_nothing_to_do() {
+        let slot = Slot::new();
+        slot.set(Fetched::forever(1));
+        assert_eq!(slot.machine.next_refresh(), Time::NEVER);
+    }
+
+    #[test]
+    fn a_value_at_rest_leaves_no_ledger_or_lineage_behind() {
+        let slot = Slot::new();
+        let inside = slot.get(|_| Ok(Fetched::forever(Lineage::current()))).unwrap();
+        assert!(inside.is_within(&inside) && !Lineage::current().is_within(&inside));
+        assert!(slot.machine.books.lock().unwrap().ledger.is_none());
+    }
+
+    #[test]
+    fn one_claim_wins_for_each_version() {
+        let signals = Signals::new();
+        let (seen, pace) = signals.read();
+        assert!(signals.claim(seen) && !signals.claim(seen) && !signals.claim(signals.read().0));
+        signals.publish(1, &pace);
+        assert!(!signals.claim(seen) && signals.claim(signals.read().0));
+    }
+
+    /// A call that read the clock a moment before that refresh would be refused.
+    #[test]
+    fn with_no_min_interval_a_forced_refresh_holds_nobody_back() {
+        let slot = Slot::new();
+        slot.set(Fetched::forever(1));
+        let forced = Access::new().max_age(Duration::ZERO);
+        assert!(slot.get_with(forced, |_| Ok(Fetched::forever(2))).is_ok());
+        assert_eq!(slot.machine.signals.read().1.early, Time::ZERO);
     }
 
     #[test]

@@ -106,6 +106,8 @@ mod tests {
         assert_eq!(steps(pace, Action::Refresh), [Serve, Serve, Refresh, Wait, Wait]);
         (pace.failing, pace.hold) = (true, Time(30));
         assert_eq!(steps(pace, Action::Use), [Serve, Serve, Serve, Refresh, Wait]);
+        (pace.running, pace.hold) = (true, Time(9));
+        assert_eq!(steps(pace, Action::Use), [Refresh, Refresh, Refresh, Refresh, Wait]);
     }
 
     #[test]

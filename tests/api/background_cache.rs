@@ -198,3 +198,18 @@ fn behind_a_hung_origin_the_queues_stay_bounded_and_keep_what_is_wanted() {
     assert_eq!(patient.join().unwrap(), 20);
     eventually(|| pending(0..20_000) == 0);
 }
+
+#[test]
+fn a_refresh_that_became_a_load_is_left_to_the_load_threads() {
+    for loads in [1, 2] {
+        let (cache, fetches) = remote();
+        let cache = cache.max_refreshes(1).max_loads(loads);
+        (1..=3).for_each(|key| read_stale(&cache, key));
+        let refresh = fetches.recv().unwrap();
+        assert!(cache.get_with(&9, HASTY).is_err());
+        assert!(cache.get_with(&2, HASTY.min_ttl(SECOND)).is_err());
+        let _running: Vec<_> = fetches.iter().take(loads).collect();
+        drop(refresh);
+        assert_eq!(fetches.recv().unwrap().key, 3);
+    }
+}

@@ -97,8 +97,10 @@ fn no_call_after_invalidate_gets_the_running_fetch() {
 fn the_caller_of_an_invalidated_fetch_gets_a_value_that_is_not_stored() {
     each(Policy::new(), |rig| {
         let fetch = rig.hold_fetch();
+        let earlier = rig.waiter(Access::new());
         rig.invalidate();
         assert_eq!((fetch.end(Ok(Fetched::forever(7))), rig.held()), (Ok(7), None));
+        assert_eq!(earlier.join().unwrap().unwrap(), 7);
     });
 }
 

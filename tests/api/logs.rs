@@ -45,6 +45,7 @@ fn only_a_deadline_already_past_is_logged() {
     let (lines, slot) = (Lines::with("::Late"), Slot::new());
     slot.set(Fetched::new(Late, ZERO));
     slot.set(Fetched::until(Late, std::time::SystemTime::now() + HOUR));
+    assert!(lines.levels().is_empty());
     slot.set(Fetched::until(Late, UNIX_EPOCH));
     assert_eq!(lines.levels(), [Warn]);
     assert!(lines.text().contains("past its deadline"));

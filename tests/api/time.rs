@@ -154,3 +154,14 @@ fn every_call_works_while_a_thread_exits() {
         });
     }
 }
+
+#[test]
+fn a_near_deadline_is_not_extended_to_min_interval() {
+    let policy = Policy::new().refresh_early(HOUR).min_interval(MINUTE);
+    for (left, due_in) in [(SECOND, SECOND), (MINUTE, MINUTE / 2)] {
+        each(policy.expire_early(if left == SECOND { HOUR } else { ZERO }), |rig| {
+            rig.set(Fetched::until(7, rig.clock.now() + left));
+            rig.assert_next_fetch_in(due_in);
+        });
+    }
+}

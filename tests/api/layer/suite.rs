@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc;
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use freshslot::{
     Access, Action, BoxError, Codec, Error, Fetched, Json, Layer, Policy, Slot, Snapshot, Store,
@@ -257,6 +257,27 @@ on_both_stores! {
             holder.finish(2);
             assert_eq!((waiter.join().unwrap().unwrap(), rig.status().failed_fetches), (2, 0));
         });
+    }
+
+    fn while_another_fetches_the_store_is_not_asked_on_every_read(store) {
+        let (layer, slot) = (layer(store), Slot::new());
+        slot.set(Fetched::new(1, ZERO));
+        let (holder, start) = (Holder::new(&layer), Instant::now());
+        (0..1000).for_each(|_| assert!(slot.get(|at| layer.fetch("key", at, |_| unreachable!())).is_ok()));
+        assert!(u128::from(slot.status().fetches) <= 1 + start.elapsed().as_millis() / 50);
+        holder.finish(2);
+    }
+
+    fn an_expire_during_a_fetch_bars_the_records_before_it(store) {
+        let (layer, slot) = (layer(store), Slot::new());
+        let first = slot.get(|_| {
+            thread::sleep(SECOND / 50);
+            assert_eq!(peer(&layer, 2).read(), Ok(2));
+            slot.expire();
+            Ok(Fetched::forever(1))
+        });
+        let second = slot.get(|at| layer.fetch("key", at, |_| Ok(Fetched::forever(3))));
+        assert_eq!((*first.unwrap(), *second.unwrap()), (1, 3));
     }
 
     fn a_late_holder_does_not_overwrite_a_newer_record(store) {
