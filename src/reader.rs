@@ -45,7 +45,7 @@ impl<'a, T> Reader<'a, T> {
     /// # Panics
     ///
     /// As `Slot::get`.
-    #[inline]
+    #[inline(always)]
     pub fn get(
         &mut self,
         fetcher: impl FnOnce(&Attempt<'_, T>) -> Result<Fetched<T>, BoxError>,
@@ -80,7 +80,7 @@ pub(crate) struct Last<T>(Option<Arc<Entry<T>>>);
 impl<T> Last<T> {
     pub const NONE: Self = Self(None);
 
-    #[inline]
+    #[inline(always)]
     pub fn get(
         &mut self,
         clock: &Clock,

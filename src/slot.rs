@@ -120,7 +120,7 @@ impl<T> Slot<T> {
     /// A panic in `fetcher`, in the error hook or in `T`'s `Drop` reaches the caller that ran it,
     /// and no other. The slot goes on working: after a fetcher's panic the old value stays, and a
     /// waiter or the next call fetches at once.
-    #[inline]
+    #[inline(always)]
     pub fn get(
         &self,
         fetcher: impl FnOnce(&Attempt<'_, T>) -> Result<Fetched<T>, BoxError>,
@@ -141,7 +141,7 @@ impl<T> Slot<T> {
     /// # Panics
     ///
     /// As `get`, and if a [`decide`](Access::decide) rule does.
-    #[inline]
+    #[inline(always)]
     pub fn get_with(
         &self,
         access: Access<impl Rule<T>>,

@@ -98,7 +98,7 @@ impl<T: Send + Sync + 'static> BackgroundSlot<T> {
     ///
     /// As [`Slot::get`], where the timeout binds every caller. [`Error::Shutdown`] after
     /// [`shutdown`](Self::shutdown).
-    #[inline]
+    #[inline(always)]
     pub fn get(&self) -> Result<Snapshot<T>, Error> {
         match self.machine().hit(&self.shared.settings().clock) {
             Some(held) => Ok(held),
@@ -115,7 +115,7 @@ impl<T: Send + Sync + 'static> BackgroundSlot<T> {
     /// # Panics
     ///
     /// If a [`decide`](Access::decide) rule does.
-    #[inline]
+    #[inline(always)]
     pub fn get_with(&self, access: Access<impl Rule<T>>) -> Result<Snapshot<T>, Error> {
         match self.machine().hit_with(&self.shared.settings().clock, &access) {
             Some(held) => Ok(held),

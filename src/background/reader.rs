@@ -35,7 +35,7 @@ impl<'a, T: Send + Sync + 'static> BackgroundReader<'a, T> {
     /// # Errors
     ///
     /// As `BackgroundSlot::get`.
-    #[inline]
+    #[inline(always)]
     pub fn get(&mut self) -> Result<&T, Error> {
         let slot = self.slot;
         self.last.get(self.clock, move || slot.get())

@@ -353,3 +353,14 @@ fn a_value_that_a_rule_refused_is_judged_again_once_it_is_renewed() {
     });
     assert_eq!(*slot.get_with(young, |_| unreachable!()).unwrap(), 7);
 }
+
+#[test]
+fn a_set_after_the_call_began_meets_max_age() {
+    each(Policy::new(), |rig| {
+        let older = rig.hold_fetch();
+        let waiter = rig.waiter(FORCE);
+        rig.set(Fetched::forever(9));
+        assert_eq!(waiter.join().unwrap().unwrap(), 9);
+        assert_eq!(older.end(Ok(Fetched::forever(7))), Ok(9));
+    });
+}
