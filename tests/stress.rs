@@ -191,7 +191,8 @@ fn stress(kind: Kind, length: Duration) {
         [&tally.calls, &tally.fetches, &tally.values].map(|n| n.load(Relaxed));
     println!("{kind:?}: {calls} calls, {fetches} fetches, {values} values, heap {heap:?} KiB");
     assert_eq!(*tally.faults.lock().unwrap(), HashSet::new());
-    assert!(fetches > 0 && heap.iter().all(|kib| *kib < heap[0] + 64), "the heap grew");
+    // A cache's map may keep a batch of removed keys for each thread.
+    assert!(fetches > 0 && heap.iter().all(|kib| *kib < heap[0] + 256), "the heap grew");
 }
 
 fn wait_until(condition: impl Fn() -> bool, otherwise: &str) {
