@@ -1,3 +1,5 @@
+// The loom package shares this file, and has no doctests even when `--doc` asks for them.
+#![cfg(not(all(doctest, freshslot_loom)))]
 //! A value that expires. One thread refreshes it while the others read it without a lock.
 //!
 //! ```
