@@ -47,9 +47,7 @@ impl<K, V> Books<K, V> {
     /// Brings the books up to date with a node that may have changed.
     pub fn review(&mut self, node: &Arc<Node<K, V>>, sweep: &mut Sweep<'_, K, V>) {
         let too_heavy = u128::from(self.capacity) + 1;
-        if let Tenancy::Failed = self.file(node, too_heavy, EvictionCause::TooHeavy, sweep) {
-            self.remember(node, sweep);
-        }
+        self.file(node, too_heavy, EvictionCause::TooHeavy, sweep);
     }
 
     /// Evicts until the cache fits. Capping the count too bounds entries that weigh nothing.
@@ -57,9 +55,7 @@ impl<K, V> Books<K, V> {
         while self.weight.max(self.len as u128) > self.capacity.into()
             && let Some(node) = self.pop_oldest()
         {
-            if let Tenancy::Failed = self.file(&node, 0, EvictionCause::Capacity, sweep) {
-                self.remember(&node, sweep);
-            }
+            self.file(&node, 0, EvictionCause::Capacity, sweep);
             sweep.unlisted.push(node);
         }
         // Nodes that lost their value some other way leave once they are half of the heap.
@@ -80,7 +76,7 @@ impl<K, V> Books<K, V> {
         min_weight: u128,
         cause: EvictionCause,
         sweep: &mut Sweep<'_, K, V>,
-    ) -> Tenancy {
+    ) {
         let (evicted, tenancy) = node.machine.evict(sweep.settings, min_weight);
         sweep.evicted.extend(evicted.map(|evicted| (Arc::clone(node), evicted, cause)));
         let weight = match tenancy {
@@ -92,14 +88,16 @@ impl<K, V> Books<K, V> {
             self.weight -= u128::from(before);
         }
         node.set_vacant(weight.is_none());
-        if let Some(weight) = weight {
-            self.len += 1;
-            self.weight += u128::from(weight);
-            self.enqueue(node);
-        } else if matches!(tenancy, Tenancy::Vacant) && node.retire() {
-            sweep.retired.push(Arc::clone(node));
+        match tenancy {
+            Tenancy::Occupied(weight) => {
+                self.len += 1;
+                self.weight += u128::from(weight);
+                self.enqueue(node);
+            }
+            Tenancy::Failed => self.remember(node, sweep),
+            Tenancy::Vacant if node.retire() => sweep.retired.push(Arc::clone(node)),
+            Tenancy::Vacant | Tenancy::Pending => {}
         }
-        tenancy
     }
 
     fn enqueue(&mut self, node: &Arc<Node<K, V>>) {
