@@ -1,6 +1,8 @@
-//! The demo's token endpoint and protected API, which also watch for a client's mistakes.
+//! A token endpoint and a protected API, which also watch for a client's mistakes. The token
+//! example and the service example both run against them.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
+use std::net::TcpListener;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -9,20 +11,29 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use freshslot::BoxError;
 use tiny_http::{Request, Response};
 
+use crate::oauth::Credentials;
+
 pub const LIFETIME: Duration = Duration::from_secs(3);
-pub const ID: &str = "demo";
-pub const SECRET: &str = "open-sesame";
+const ID: &str = "demo";
+const SECRET: &str = "open-sesame";
+
+pub fn credentials(token_url: String) -> Credentials {
+    Credentials { token_url, id: ID.into(), secret: SECRET.into(), scope: None }
+}
 
 #[derive(Default)]
 pub struct State {
     pub down: bool,
+    /// No request for a token is answered while this is set.
+    pub stalled: bool,
     /// Each good token, with its expiry.
     pub tokens: HashMap<String, Instant>,
     pub counts: Counts,
     pub expired_tokens: u32,
     pub overlaps: u32,
-    issued: u32,
-    issuing: u32,
+    /// The numbers of the requests for a token that await their answer.
+    pub pending: HashSet<u32>,
+    received: u32,
 }
 
 #[derive(Default)]
@@ -39,8 +50,8 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn start() -> Result<Arc<Self>, BoxError> {
-        let http = tiny_http::Server::http("127.0.0.1:0")?;
+    pub fn start(socket: TcpListener) -> Result<Arc<Self>, BoxError> {
+        let http = tiny_http::Server::from_listener(socket, None)?;
         let url = format!("http://{}", http.server_addr());
         let server = Arc::new(Self { url, state: Mutex::default() });
         let listener = Arc::clone(&server);
@@ -69,12 +80,21 @@ impl Server {
     }
 
     fn issue(&self, login: &str, form: &str) -> (u16, String) {
-        self.state().issuing += 1;
+        let number = {
+            let mut state = self.state();
+            state.overlaps += state.pending.len() as u32;
+            state.received += 1;
+            let number = state.received;
+            state.pending.insert(number);
+            number
+        };
         // It is slow, so that a second fetch would overlap this one.
         thread::sleep(Duration::from_millis(40));
+        while self.state().stalled {
+            thread::sleep(Duration::from_millis(5));
+        }
         let mut state = self.state();
-        state.issuing -= 1;
-        state.overlaps += state.issuing;
+        state.pending.remove(&number);
         state.counts.fetches += 1;
 
         let known = login == format!("Basic {}", BASE64_STANDARD.encode(format!("{ID}:{SECRET}")));
@@ -82,8 +102,7 @@ impl Server {
             state.counts.failed_fetches += 1;
             return (if state.down { 503 } else { 401 }, String::new());
         }
-        state.issued += 1;
-        let token = format!("token-{}", state.issued);
+        let token = format!("token-{number}");
         let body = serde_json::json!({
             "access_token": token,
             "token_type": "Bearer",
