@@ -21,7 +21,8 @@ struct KeySet {
 
 #[derive(serde::Deserialize)]
 struct Key {
-    kid: String,
+    /// RFC 7517 makes it optional. A key without one is never found by id.
+    kid: Option<String>,
 }
 
 fn fetch(
@@ -43,21 +44,28 @@ fn fetch(
 
 /// Whether the issuer has a key with this id. A real service would go on to check the signature.
 fn knows(keys: &BackgroundSlot<KeySet>, id: &str) -> bool {
-    let has_key = |set: &Snapshot<KeySet>| match set.keys.iter().any(|key| key.kid == id) {
+    let named = |key: &Key| key.kid.as_deref() == Some(id);
+    let has_key = |set: &Snapshot<KeySet>| match set.keys.iter().any(named) {
         true => Action::Use,
         false => Action::Wait,
     };
     keys.get_with(Access::new().decide(has_key)).is_ok()
 }
 
-fn main() -> Result<(), BoxError> {
-    let (url, issuer) = Issuer::start()?;
+fn key_set(url: String) -> BackgroundSlot<KeySet> {
     let http = ureq::config::Config::builder().timeout_global(Some(Duration::from_secs(5)));
     let http = http.proxy(None).build().new_agent();
-    let keys = Slot::new()
+    Slot::new()
         .with_policy(Policy::new().min_interval(COOL_DOWN))
-        .in_background(move |attempt| fetch(&http, &url, attempt))
-        .keep_fresh();
+        .in_background(move |attempt| {
+            fetch(&http, &url, attempt).map_err(|cause| format!("{url}: {cause}").into())
+        })
+        .keep_fresh()
+}
+
+fn main() -> Result<(), BoxError> {
+    let (url, issuer) = Issuer::start()?;
+    let keys = key_set(url);
     let report = |what: &str| {
         let answers = std::mem::take(&mut issuer.lock().unwrap().answers);
         println!("{what}; the issuer answered {answers:?}");
@@ -102,10 +110,21 @@ impl Issuer {
         let status = if request.headers().iter().any(current) { 304 } else { 200 };
         self.answers.push(status);
 
-        let key = |n| serde_json::json!({ "kid": format!("key-{n}") });
-        let body = serde_json::json!({ "keys": (1..=self.keys).map(key).collect::<Vec<_>>() });
+        let mut keys = vec![serde_json::json!({ "kty": "RSA", "use": "enc" })];
+        let key = |n| serde_json::json!({ "kty": "RSA", "kid": format!("key-{n}") });
+        keys.extend((1..=self.keys).map(key));
+        let body = serde_json::json!({ "keys": keys });
         let response = tiny_http::Response::from_string(body.to_string())
             .with_header(tiny_http::Header::from_bytes("ETag", etag).unwrap());
         _ = request.respond(response.with_status_code(status));
     }
+}
+
+#[test]
+fn a_key_without_an_id_spoils_no_other() {
+    let keys = key_set(Issuer::start().unwrap().0);
+    let ids: Vec<_> = keys.get().unwrap().keys.iter().map(|key| key.kid.clone()).collect();
+    assert_eq!(ids, [None, Some("key-1".to_owned())]);
+    assert!(knows(&keys, "key-1"));
+    assert!(!knows(&keys, ""));
 }
