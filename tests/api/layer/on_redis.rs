@@ -21,6 +21,7 @@ fn a_bad_url_is_an_error_that_does_not_quote_it() {
         let error = RedisStore::open(url).unwrap_err();
         assert!(!format!("{error} {error:?}").contains("hunter2"), "{error}");
     }
+    #[cfg(not(feature = "redis-tls"))]
     assert!(RedisStore::open("rediss://127.0.0.1").unwrap_err().to_string().contains("TLS"));
 }
 

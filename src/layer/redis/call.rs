@@ -1,0 +1,78 @@
+//! A Lua script, and one call of it.
+
+use std::sync::OnceLock;
+
+use redis::{Cmd, ServerErrorKind, ToRedisArgs, Value, cmd};
+
+use super::connection::Connection;
+
+pub(super) struct Script {
+    source: &'static str,
+    hash: OnceLock<String>,
+}
+
+impl Script {
+    pub const fn new(source: &'static str) -> Self {
+        Self { source, hash: OnceLock::new() }
+    }
+
+    fn hash(&self) -> &str {
+        self.hash.get_or_init(|| redis::Script::new(self.source).get_hash().to_owned())
+    }
+
+    /// Runs `send`, and again after loading the script if the server does not have it. The redis
+    /// crate would load it on every node of a cluster, which fails while any one is down.
+    pub fn send_or_load(
+        &self,
+        connection: &mut dyn Connection,
+        send: impl Fn(&mut dyn Connection) -> redis::RedisResult<Value>,
+    ) -> redis::RedisResult<Value> {
+        match send(connection) {
+            Err(error) if error.kind() == ServerErrorKind::NoScript.into() => {
+                connection.send(cmd("SCRIPT").arg("LOAD").arg(self.source))?;
+                send(connection)
+            }
+            result => result,
+        }
+    }
+}
+
+/// A call whose reply is lost is sent again, so every script must be safe to repeat.
+pub(super) struct Call {
+    pub script: &'static Script,
+    pub command: Cmd,
+    pub options: Options,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Options {
+    pub writes: bool,
+    pub even_if_skipped: bool,
+}
+
+impl Call {
+    /// The keys must be of one hash slot.
+    pub fn new(script: &'static Script, keys: impl IntoIterator<Item = Vec<u8>>) -> Self {
+        let keys: Vec<_> = keys.into_iter().collect();
+        let mut command = cmd("EVALSHA");
+        command.arg(script.hash()).arg(keys.len()).arg(keys);
+        Self { script, command, options: Options::default() }
+    }
+
+    pub fn arg(&mut self, arg: impl ToRedisArgs) -> &mut Self {
+        self.command.arg(arg);
+        self
+    }
+
+    /// Marks a call that sets a key. Only such a call shows that a full server has room again.
+    pub fn writes(&mut self) -> &mut Self {
+        self.options.writes = true;
+        self
+    }
+
+    /// Marks a call that is worth a timeout even though the server has just failed.
+    pub fn even_if_skipped(&mut self) -> &mut Self {
+        self.options.even_if_skipped = true;
+        self
+    }
+}
