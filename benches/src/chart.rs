@@ -2,7 +2,8 @@
 
 use std::fs;
 
-use crate::race::{Results, threads_label};
+use crate::harness::Summary;
+use crate::table::threads_label;
 
 const PATH: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/benchmark.svg");
 const WIDTH: f64 = 760.0;
@@ -11,10 +12,14 @@ const TOP: f64 = 68.0;
 const ROW: f64 = 26.0;
 
 /// One panel of bars for one thread and one for two, on the same linear scale.
-pub fn draw(results: &Results, ours: &[&str], peers: &[&str]) {
+pub fn draw(times: &[(&str, Vec<Summary>)], ours: &[&str], peers: &[&str]) {
     let names = [ours, peers].concat();
+    let medians = |name: &str| {
+        let (_, row) = times.iter().find(|row| row.0 == name).expect("a loop that was timed");
+        [row[0].median, row[1].median]
+    };
     let panel = (WIDTH - LABELS) / 2.0;
-    let longest = names.iter().flat_map(|name| &results.row(name)[..2]).fold(0.0, |a, b| b.max(a));
+    let longest = names.iter().flat_map(|name| medians(name)).fold(0.0, f64::max);
     let height = TOP + ROW * names.len() as f64 + 12.0;
 
     let mut svg = vec![
@@ -26,7 +31,7 @@ pub fn draw(results: &Results, ours: &[&str], peers: &[&str]) {
     ];
     let left = |column: usize| LABELS + panel * column as f64;
     for column in 0..2 {
-        let (x, label) = (left(column), threads_label(results.threads[column]));
+        let (x, label) = (left(column), threads_label(column + 1));
         svg.push(format!(r##"<text x="{x}" y="{}" fill="#666">{label}</text>"##, TOP - 10.0));
     }
     for (row, name) in names.iter().enumerate() {
@@ -38,7 +43,7 @@ pub fn draw(results: &Results, ours: &[&str], peers: &[&str]) {
             r#"<text x="{}" y="{baseline}" text-anchor="end" font-weight="{weight}">{label}</text>"#,
             LABELS - 10.0
         ));
-        for (column, &nanos) in results.row(name)[..2].iter().enumerate() {
+        for (column, nanos) in medians(name).into_iter().enumerate() {
             let (x, length) = (left(column), (nanos / longest * (panel - 50.0)).max(1.0));
             let decimals = usize::from(nanos < 10.0);
             svg.push(format!(

@@ -4,14 +4,14 @@ use std::convert::Infallible;
 use std::hint::black_box;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use freshslot::{Cache, Fetched};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
 use crate::TTL;
-use crate::race::Race;
+use crate::harness::Bench;
 
 const KEYS: u64 = 10_000;
 
@@ -86,11 +86,11 @@ pub fn filled<C: Keyed>(capacity: u64, keys: u64) -> C {
     cache
 }
 
-/// Enters hits on uniformly drawn keys below `keys`. There is room to spare, since a sharded
+/// Adds hits on uniformly drawn keys below `keys`. There is room to spare, since a sharded
 /// cache would otherwise evict some.
-fn hits<C: Keyed + 'static>(race: &mut Race<'_>, keys: u64) {
+fn hits<C: Keyed + 'static>(bench: &mut Bench<'_>, keys: u64) {
     let cache: C = filled(2 * KEYS, KEYS);
-    race.enter(C::NAME, move |calls, thread| {
+    bench.add_loop(C::NAME, move |calls, thread| {
         let mut rng = SmallRng::seed_from_u64(thread as u64);
         for _ in 0..calls {
             let key = if keys == 1 { black_box(0) } else { rng.random_range(0..keys) };
@@ -99,10 +99,10 @@ fn hits<C: Keyed + 'static>(race: &mut Race<'_>, keys: u64) {
     });
 }
 
-/// Enters reads of new keys from a full cache.
-fn misses<C: Keyed + 'static>(race: &mut Race<'_>) {
+/// Adds reads of new keys from a full cache.
+fn misses<C: Keyed + 'static>(bench: &mut Bench<'_>) {
     let (cache, next) = (filled::<C>(KEYS, KEYS), AtomicU64::new(KEYS));
-    race.enter(C::NAME, move |calls, _| {
+    bench.add_loop(C::NAME, move |calls, _| {
         let first = next.fetch_add(calls as u64, Relaxed);
         for key in (first..).take(calls) {
             black_box(cache.read(key, || key));
@@ -110,23 +110,23 @@ fn misses<C: Keyed + 'static>(race: &mut Race<'_>) {
     });
 }
 
-fn compare(race: &Race<'_>, title: &str, calls: usize) {
-    let results = race.run(title, calls);
-    results.ratio("speed-up over quick_cache", &[Quick::NAME], Ours::NAME);
-    results.ratio("speed-up over moka", &[Moka::NAME], Ours::NAME);
+fn compare(bench: &Bench<'_>, title: &str) {
+    bench.print_times(title);
+    bench.print_speedup("speed-up over quick_cache", Ours::NAME, &[Quick::NAME]);
+    bench.print_speedup("speed-up over moka", Ours::NAME, &[Moka::NAME]);
 }
 
 pub fn run() {
     for (title, keys) in [("hits over 10,000 keys", KEYS), ("hits on one hot key", 1)] {
-        let mut race = Race::default();
-        hits::<Ours>(&mut race, keys);
-        hits::<Quick>(&mut race, keys);
-        hits::<Moka>(&mut race, keys);
-        compare(&race, title, 300_000);
+        let mut bench = Bench::new().sample_time(Duration::from_millis(6));
+        hits::<Ours>(&mut bench, keys);
+        hits::<Quick>(&mut bench, keys);
+        hits::<Moka>(&mut bench, keys);
+        compare(&bench, title);
     }
-    let mut race = Race::default();
-    misses::<Ours>(&mut race);
-    misses::<Quick>(&mut race);
-    misses::<Moka>(&mut race);
-    compare(&race, "misses that evict", 30_000);
+    let mut bench = Bench::new();
+    misses::<Ours>(&mut bench);
+    misses::<Quick>(&mut bench);
+    misses::<Moka>(&mut bench);
+    compare(&bench, "misses that evict");
 }

@@ -1,14 +1,19 @@
 //! Measures freshslot beside its peers, in one run. `docs/benchmarks.md` has the method.
 //!
-//! `cargo bench --workspace` runs every part and redraws `docs/benchmark.svg`. Naming parts runs
-//! only those: `cargo bench --workspace -- reads keyed`.
+//! `cargo bench -p freshslot-bench` runs every group. An argument after `--` picks the groups
+//! whose names contain it, and `--chart` makes `reads` redraw `docs/benchmark.svg`.
 
+mod allocator;
+mod baseline;
 mod chart;
+mod harness;
 mod heap;
 mod keyed;
-mod race;
 mod reads;
+mod refresh;
+mod short_ttl;
 mod slow_fetch;
+mod table;
 mod zipf;
 
 use std::process::ExitCode;
@@ -17,27 +22,36 @@ use std::time::Duration;
 /// Long enough that nothing expires in a run.
 const TTL: Duration = Duration::from_secs(3600);
 
-const PARTS: [(&str, fn()); 5] = [
+const GROUPS: &[(&str, fn())] = &[
     ("reads", reads::run),
+    ("variants", reads::run_variants),
+    ("short-ttl", short_ttl::run),
+    ("refresh", refresh::run),
     ("slow-fetch", slow_fetch::run),
     ("keyed", keyed::run),
     ("heap", heap::run),
     ("zipf", zipf::run),
 ];
 
+/// Whether `released` is the release. If not, a group must leave it out.
+fn has_release() -> bool {
+    released::COMMIT.is_some()
+}
+
 fn main() -> ExitCode {
-    let wanted: Vec<_> = std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
-    if wanted == ["count"] {
-        reads::count();
-        return ExitCode::SUCCESS;
-    }
-    let names = PARTS.map(|(name, _)| name);
-    if let Some(unknown) = wanted.iter().find(|name| !names.contains(&name.as_str())) {
-        eprintln!("no part is named `{unknown}`; there are: {}", names.join(", "));
+    let filters: Vec<_> = std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
+    let names: Vec<_> = GROUPS.iter().map(|(name, _)| *name).collect();
+    if let Some(unknown) = filters.iter().find(|f| !names.iter().any(|name| name.contains(*f))) {
+        eprintln!("no group's name contains `{unknown}`; there are: {}", names.join(", "));
         return ExitCode::FAILURE;
     }
-    for (name, run) in PARTS {
-        if wanted.is_empty() || wanted.iter().any(|wanted| wanted == name) {
+    match released::COMMIT {
+        Some(commit) => println!("\"released\" is commit {commit}."),
+        None => println!("The release is left out, because git history does not have it."),
+    }
+    baseline::run();
+    for (name, run) in GROUPS {
+        if filters.is_empty() || filters.iter().any(|filter| name.contains(filter)) {
             run();
         }
     }

@@ -1,33 +1,33 @@
-//! Reading one value that has a finite TTL on the real clock.
+//! Reading one value that has a one-hour TTL on the real clock.
 
+use std::cell::RefCell;
 use std::hint::black_box;
 use std::sync::{Arc, RwLock, mpsc};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use arc_swap::ArcSwap;
-use freshslot::{Access, Attempt, Backoff, BoxError, Fetched, Policy, Slot};
+use freshslot::{Access, Attempt, Backoff, BoxError, Fetched, Policy, Reader, Slot};
 
-use crate::race::Race;
-use crate::{TTL, chart};
+use crate::baseline::{self, LOAD_AND_TIME, TIME};
+use crate::harness::Bench;
+use crate::{TTL, chart, has_release};
 
 const GET: &str = "Slot::get";
 const READER: &str = "reader.get";
-const REFRESHING: &str = "Slot::get, stale during a refresh";
-const BACKOFF: &str = "Slot::get, stale during backoff";
-const FOREVER: &str = "Slot::get, never expires";
-const GET_WITH: &str = "Slot::get_with";
-const BACKGROUND: &str = "BackgroundSlot::get";
-const BACKGROUND_WITH: &str = "BackgroundSlot::get_with";
+const LOCAL: &str = "reader.get in thread_local!";
 const PEEK: &str = "reader.peek, kept fresh";
+const RELEASED_GET: &str = "released Slot::get";
+const RELEASED_READER: &str = "released reader.get";
 const LOCK: &str = "RwLock<Arc<T>> + Instant";
 const CACHED: &str = "cached #[once]";
 const QUICK: &str = "quick_cache + Instant";
 const MOKA: &str = "moka";
-const CLOCK: &str = "floor: coarse clock";
-const LOAD: &str = "floor: ArcSwap::load";
 
-const RULES: Access = Access::new().min_ttl(Duration::from_secs(60)).max_age(TTL);
+static SLOT: Slot<u64> = Slot::new();
+
+thread_local! {
+    static LOCAL_READER: RefCell<Reader<'static, u64>> = RefCell::new(SLOT.reader());
+}
 
 fn fetch(_: &Attempt<'_, u64>) -> Result<Fetched<u64>, BoxError> {
     Ok(Fetched::new(7, TTL))
@@ -60,94 +60,108 @@ impl Locked {
     }
 }
 
-fn coarse_clock() {
-    #[cfg(target_os = "linux")]
-    take(rustix::time::clock_gettime(rustix::time::ClockId::RealtimeCoarse).tv_nsec as u64);
-    #[cfg(not(target_os = "linux"))]
-    black_box(std::time::SystemTime::now());
-}
-
-fn holding(value: Fetched<u64>) -> Slot<u64> {
-    let slot = Slot::new().with_policy(Policy::new().backoff(Backoff::fixed(TTL)));
-    slot.set(value);
-    slot
-}
-
+/// A fresh value, against the peers and the baselines.
 pub fn run() {
-    let [fresh, refreshing, backing_off, forever] =
-        [TTL, Duration::ZERO, Duration::ZERO, Duration::MAX].map(|t| holding(Fetched::new(7, t)));
-    backing_off.get(|_| Err("down".into())).unwrap();
+    let (slot, old) = (Slot::new(), released::Slot::new());
     let background = Slot::new().in_background(fetch).keep_fresh();
     background.get().unwrap();
     let locked = Locked(RwLock::new((Arc::new(7), Instant::now() + TTL)));
     let moka = moka::sync::Cache::builder().time_to_live(TTL).build();
     let quick = quick_cache::sync::Cache::new(16);
     quick.insert(0, (Arc::new(7), Instant::now() + TTL));
-    let swap = ArcSwap::from_pointee(7);
 
-    let mut race = Race::default();
-    for (name, slot) in
-        [(GET, &fresh), (REFRESHING, &refreshing), (BACKOFF, &backing_off), (FOREVER, &forever)]
-    {
-        race.call(name, move || take(*slot.get(fetch).unwrap()));
-    }
-    race.call(GET_WITH, || take(*fresh.get_with(RULES, fetch).unwrap()));
-    race.enter(READER, |calls, _| {
-        let mut reader = fresh.reader();
+    let mut bench = Bench::new();
+    bench.add(GET, || take(*slot.get(fetch).unwrap()));
+    bench.add_loop(READER, |calls, _| {
+        let mut reader = slot.reader();
         (0..calls).for_each(|_| take(*reader.get(fetch).unwrap()));
     });
-    race.call(BACKGROUND, || take(*background.get().unwrap()));
-    race.call(BACKGROUND_WITH, || take(*background.get_with(RULES).unwrap()));
-    race.enter(PEEK, |calls, _| {
+    bench.add(LOCAL, || take(LOCAL_READER.with_borrow_mut(|reader| *reader.get(fetch).unwrap())));
+    bench.add_loop(PEEK, |calls, _| {
         let mut reader = background.reader();
         (0..calls).for_each(|_| take(*reader.peek().unwrap()));
     });
-    race.call(LOCK, || take(*locked.get(|| 7)));
-    race.call(CACHED, || take(*once()));
-    race.call(QUICK, || take(*quick.get(&0).filter(|held| Instant::now() < held.1).unwrap().0));
-    race.call(MOKA, || take(*moka.get_with(0, || Arc::new(7))));
-    race.call(LOAD, || take(**swap.load()));
-    race.call(CLOCK, coarse_clock);
+    if has_release() {
+        let fetch = |_: &released::Attempt<'_, u64>| Ok(released::Fetched::new(7, TTL));
+        let old = &old;
+        bench.add(RELEASED_GET, move || take(*old.get(fetch).unwrap()));
+        bench.add_loop(RELEASED_READER, move |calls, _| {
+            let mut reader = old.reader();
+            (0..calls).for_each(|_| take(*reader.get(fetch).unwrap()));
+        });
+    }
+    bench.add(LOCK, || take(*locked.get(|| 7)));
+    bench.add(CACHED, || take(*once()));
+    bench.add(QUICK, || take(*quick.get(&0).filter(|held| Instant::now() < held.1).unwrap().0));
+    bench.add(MOKA, || take(*moka.get_with(0, || Arc::new(7))));
+    baseline::add(&mut bench);
 
-    let results = thread::scope(|scope| {
+    let times = bench.print_times("one value");
+    bench.print_heading("speed-up over the faster of RwLock and cached");
+    for name in [GET, READER, LOCAL, PEEK] {
+        bench.print_speedup(name, name, &[LOCK, CACHED]);
+    }
+    bench.print_heading("cost");
+    let mut costs = vec![(GET, LOAD_AND_TIME), (READER, TIME)];
+    if has_release() {
+        costs.extend([(GET, RELEASED_GET), (READER, RELEASED_READER)]);
+    }
+    for (ours, base) in costs {
+        bench.print_cost(&format!("{ours} against {base}"), ours, base);
+    }
+    if std::env::args().any(|argument| argument == "--chart") {
+        chart::draw(&times, &[PEEK, READER, GET], &[LOCK, CACHED, QUICK, MOKA]);
+    }
+}
+
+/// Stale values and the other ways to read, against `Slot::get` of a fresh value.
+pub fn run_variants() {
+    const RULES: Access = Access::new().min_ttl(Duration::from_secs(60)).max_age(TTL);
+
+    // With no stale limit, a read during a refresh would have no deadline, and read no clock.
+    let policy = Policy::new().backoff(Backoff::fixed(TTL)).stale_while_refreshing(TTL);
+    let slots = [TTL, Duration::ZERO, Duration::ZERO, Duration::MAX].map(|ttl| {
+        let slot = Slot::new().with_policy(policy);
+        slot.set(Fetched::new(7, ttl));
+        slot
+    });
+    let [fresh, refreshing, backing_off, forever] = &slots;
+    backing_off.get(|_| Err("down".into())).unwrap();
+    let background = Slot::new().in_background(fetch);
+
+    thread::scope(|scope| {
         let (started, has_started) = mpsc::channel();
-        let (_hold, held) = mpsc::channel::<()>();
-        let refreshing = &refreshing;
+        let (_finish, may_finish) = mpsc::channel::<()>();
         scope.spawn(move || {
             refreshing.get(|attempt| {
                 started.send(())?;
-                _ = held.recv();
+                _ = may_finish.recv();
                 fetch(attempt)
             })
         });
         has_started.recv().unwrap();
-        race.run("one value", 500_000)
+
+        let names = [
+            "Slot::get, stale during a refresh",
+            "Slot::get, stale during backoff",
+            "Slot::get, never expires",
+            "Slot::get_with",
+            "BackgroundSlot::get",
+            "BackgroundSlot::get_with",
+        ];
+        let mut bench = Bench::new();
+        let gets =
+            [(GET, fresh), (names[0], refreshing), (names[1], backing_off), (names[2], forever)];
+        for (name, slot) in gets {
+            bench.add(name, move || take(*slot.get(fetch).unwrap()));
+        }
+        bench.add(names[3], || take(*fresh.get_with(RULES, fetch).unwrap()));
+        bench.add(names[4], || take(*background.get().unwrap()));
+        bench.add(names[5], || take(*background.get_with(RULES).unwrap()));
+
+        bench.print_heading("cost against Slot::get of a fresh value");
+        for name in names {
+            bench.print_cost(name, name, GET);
+        }
     });
-
-    results.heading("speed-up");
-    results.ratio("Slot::get over the faster of RwLock and cached", &[LOCK, CACHED], GET);
-    results.ratio("reader.get over the same", &[LOCK, CACHED], READER);
-    results.ratio("reader.peek over RwLock", &[LOCK], PEEK);
-    results.heading("cost against Slot::get");
-    for name in [REFRESHING, BACKOFF, GET_WITH, BACKGROUND, BACKGROUND_WITH] {
-        results.ratio(name, &[name], GET);
-    }
-    chart::draw(&results, &[PEEK, READER, GET], &[LOCK, CACHED, QUICK, MOKA]);
-}
-
-/// A million hits of each kind, in functions that callgrind can count and objdump can show.
-pub fn count() {
-    #[inline(never)]
-    fn slot_hit(slot: &Slot<u64>) -> u64 {
-        slot.get(fetch).map_or(0, |value| *value)
-    }
-    #[inline(never)]
-    fn reader_hit(reader: &mut freshslot::Reader<'_, u64>) -> u64 {
-        reader.get(fetch).map_or(0, |value| *value)
-    }
-    let slot = holding(Fetched::new(7, TTL));
-    let mut reader = slot.reader();
-    for _ in 0..1_000_000 {
-        take(slot_hit(&slot) + reader_hit(&mut reader));
-    }
 }

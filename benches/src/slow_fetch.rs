@@ -7,8 +7,9 @@ use std::time::{Duration, Instant};
 use freshslot::{Fetched, Slot};
 
 use crate::TTL;
-use crate::race::{median, print_heading, print_row};
+use crate::harness::Summary;
 use crate::reads::Locked;
+use crate::table::{print_heading, print_row};
 
 const FETCH: Duration = Duration::from_millis(200);
 const SHORT_TTL: Duration = Duration::from_millis(1);
@@ -53,5 +54,5 @@ fn measure(name: &str, make: impl Fn() -> Read) {
             start.elapsed().as_secs_f64() * 1e6
         })
     };
-    print_row(name, [format!("{:.1}", median((0..5).map(sample).collect()))]);
+    print_row(name, [format!("{:.1}", Summary::of((0..5).map(sample)).median)]);
 }

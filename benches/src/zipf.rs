@@ -6,7 +6,7 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
 use crate::keyed::{Keyed, Moka, Ours, Quick};
-use crate::race::{print_heading, print_row};
+use crate::table::{print_heading, print_row};
 
 const KEYS: u32 = 100_000;
 const READS: usize = 1_000_000;
