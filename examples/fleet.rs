@@ -1,26 +1,51 @@
-//! Several processes share one token through Redis, and count their fetches from the origin.
-//! With no URL it starts a `redis-server` of its own on loopback.
+//! Several processes share one token, and count their fetches from the origin. They share it
+//! through a temporary directory, or through the Redis whose URL is given.
 //!
 //! ```text
-//! cargo run --example fleet --features redis,json -- [REDIS_URL]
+//! cargo run --example fleet --features file,json
+//! cargo run --example fleet --features redis,json -- REDIS_URL
 //! ```
 
-use std::io::{BufRead, BufReader};
-use std::net::TcpListener;
-use std::process::{self, Child, Command, ExitCode, Stdio};
+use std::io::BufRead;
+use std::process::{self, Command, ExitCode, Stdio};
 use std::time::{Duration, Instant};
-use std::{env, thread};
+use std::{env, fs, thread};
 
-use freshslot::{BoxError, Fetched, Json, Layer, Policy, RedisStore, Slot};
+use freshslot::{BoxError, Fetched, Layer, Policy, Slot};
 
 const WORKERS: usize = 8;
 const LIFETIME: Duration = Duration::from_secs(3);
 
 static TOKEN: Slot<String> = Slot::new().with_policy(Policy::token());
 
+/// `place` is a Redis URL or a directory.
+fn open(place: &str) -> Result<Layer<String>, BoxError> {
+    let is_url = place.contains("://");
+    #[cfg(feature = "redis")]
+    if is_url {
+        return Ok(Layer::new(
+            freshslot::RedisStore::open(place)?,
+            "freshslot-example",
+            freshslot::Json,
+        ));
+    }
+    #[cfg(all(unix, feature = "file"))]
+    if !is_url {
+        return Ok(Layer::new(
+            freshslot::FileStore::open(place)?,
+            "freshslot-example",
+            freshslot::Json,
+        ));
+    }
+    Err(match is_url {
+        true => "a Redis URL needs `--features redis,json`".into(),
+        false => "run this on Unix with `--features file,json`, or give a Redis URL".into(),
+    })
+}
+
 /// One process of the fleet. It prints a line for each fetch that it makes from the origin.
-fn work(url: &str, key: &str) -> Result<(), BoxError> {
-    let layer = Layer::new(RedisStore::open(url)?, "freshslot-example", Json).grace(LIFETIME);
+fn work(place: &str, key: &str) -> Result<(), BoxError> {
+    let layer = open(place)?.grace(LIFETIME);
     let start = Instant::now();
     while start.elapsed() < LIFETIME {
         let token = TOKEN.get(|attempt| {
@@ -36,10 +61,13 @@ fn work(url: &str, key: &str) -> Result<(), BoxError> {
     Ok(())
 }
 
-fn lead(url: &str) -> Result<(), BoxError> {
-    RedisStore::open(url)?;
+fn lead(place: &str) -> Result<(), BoxError> {
+    open(place)?;
     let mut worker = Command::new(env::current_exe()?);
-    worker.env("FLEET_URL", url).env("FLEET_KEY", process::id().to_string()).stdout(Stdio::piped());
+    worker
+        .env("FLEET_STORE", place)
+        .env("FLEET_KEY", process::id().to_string())
+        .stdout(Stdio::piped());
     let workers = (0..WORKERS).map(|_| worker.spawn()).collect::<Result<Vec<_>, _>>()?;
     let mut fetches = 0;
     for worker in workers {
@@ -54,37 +82,6 @@ fn lead(url: &str) -> Result<(), BoxError> {
         "{WORKERS} processes used {LIFETIME:?} tokens for {LIFETIME:?}: {fetches} origin fetches"
     );
     Ok(())
-}
-
-struct OwnRedis(Child);
-
-impl OwnRedis {
-    fn start() -> Result<(Self, String), BoxError> {
-        let port = TcpListener::bind("127.0.0.1:0")?.local_addr()?.port().to_string();
-        let started = Command::new("redis-server")
-            .args(["--bind", "127.0.0.1", "--port", &port, "--save", ""])
-            .args(["--dbfilename", "freshslot-example.rdb"])
-            .stdout(Stdio::piped())
-            .spawn();
-        let mut redis = Self(started.map_err(|cause| {
-            format!(
-                "could not start redis-server: {cause}\nInstall it (`apt install redis-server`, or \
-                 `brew install redis`), or give the URL of a running one."
-            )
-        })?);
-        let log = BufReader::new(redis.0.stdout.as_mut().ok_or("no log")?);
-        if !log.lines().map_while(Result::ok).any(|line| line.contains("Ready to accept")) {
-            return Err(format!("redis-server did not start on port {port}").into());
-        }
-        Ok((redis, format!("redis://127.0.0.1:{port}")))
-    }
-}
-
-impl Drop for OwnRedis {
-    fn drop(&mut self) {
-        _ = self.0.kill();
-        _ = self.0.wait();
-    }
 }
 
 /// A layer reports a store that does not work only through `log`.
@@ -106,10 +103,16 @@ impl log::Log for Stderr {
 
 fn main() -> ExitCode {
     _ = log::set_logger(&Stderr).map(|()| log::set_max_level(log::LevelFilter::Info));
-    let result = match (env::var("FLEET_URL"), env::var("FLEET_KEY"), env::args().nth(1)) {
-        (Ok(url), Ok(key), _) => work(&url, &key),
-        (_, _, Some(url)) => lead(&url),
-        _ => OwnRedis::start().and_then(|(_redis, url)| lead(&url)),
+    let result = match (env::var("FLEET_STORE"), env::var("FLEET_KEY"), env::args().nth(1)) {
+        (Ok(place), Ok(key), _) => work(&place, &key),
+        (_, _, Some(url)) if url.contains("://") => lead(&url),
+        (_, _, Some(_)) => Err("expected no argument, or a URL like redis://127.0.0.1/".into()),
+        _ => {
+            let directory = env::temp_dir().join(format!("freshslot-fleet-{}", process::id()));
+            let result = lead(&directory.to_string_lossy());
+            _ = fs::remove_dir_all(directory);
+            result
+        }
     };
     if let Err(error) = &result {
         eprintln!("{error}");

@@ -55,6 +55,7 @@
 //! | `keyed` | `Cache` and `BackgroundCache` |
 //! | `shared` | `Layer`, a second level that processes share, with `Codec` and `MemoryStore` |
 //! | `json` | the `Json` codec |
+//! | `file` | `FileStore`, which needs no server (Unix) |
 //! | `redis` | `RedisStore` |
 
 #![forbid(unsafe_code)]
@@ -104,10 +105,12 @@ pub use {
     machine::EvictionCause,
 };
 
+#[cfg(all(unix, feature = "file"))]
+pub use layer::FileStore;
 #[cfg(feature = "json")]
 pub use layer::Json;
 #[cfg(feature = "shared")]
-pub use layer::{Codec, Layer, MemoryStore, Store};
+pub use layer::{Codec, Layer, MemoryStore, Store, StoreError};
 #[cfg(feature = "redis")]
 pub use layer::{OpenError, RedisStore};
 

@@ -15,7 +15,7 @@ use crate::BoxError;
 ///         Ok(value.clone().into_bytes())
 ///     }
 ///     fn decode(&self, bytes: &[u8]) -> Result<String, BoxError> {
-///         Ok(str::from_utf8(bytes)?.to_owned())
+///         Ok(std::str::from_utf8(bytes)?.to_owned())
 ///     }
 /// }
 /// assert_eq!(Utf8.decode(&Utf8.encode(&"hi".into())?)?, "hi");
@@ -39,6 +39,9 @@ pub trait Codec<T> {
 }
 
 /// A [`Codec`] that writes JSON with serde. Needs the feature `json`.
+///
+/// A float comes back exactly as it was given. But JSON holds no NaN or infinity: serde writes
+/// them as `null`, which comes back as `None` in an `Option` and otherwise cannot be decoded.
 ///
 /// ```
 /// use freshslot::{Codec, Json};

@@ -1,29 +1,32 @@
 //! A store inside the process.
 
 use std::collections::HashMap;
-use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+use std::{fmt, thread};
 
-use super::record;
-use super::store::{Lease, Protocol, Reply, Store, Unavailable, Write};
+use super::StoreError;
+use super::keys::{Key, Lease};
+use super::steps::{self, Keys, Stored};
+use super::store::{Protocol, Read, Reply, Store, Write};
 use crate::clock::Clock;
-use crate::sync::Mutex;
-use crate::time::{Span, Time};
-use crate::util::lock;
+use crate::time::Time;
 
 /// A [`Store`] inside the process, for tests and for sharing between slots. Clones share it. Its
 /// clock is the system's. [`Layer`](crate::Layer) has an example.
 #[derive(Clone, Default)]
-pub struct MemoryStore(Arc<Mutex<Shelves>>);
+pub struct MemoryStore(Arc<Mutex<Contents>>);
 
 #[derive(Default)]
-struct Shelves {
-    /// Each with the time at which it goes.
-    records: HashMap<Vec<u8>, (Vec<u8>, Time)>,
-    leases: HashMap<Vec<u8>, (u64, Time)>,
-    /// Expired records are swept out when there are this many.
+struct Contents {
+    names: HashMap<Vec<u8>, MemoryKeys>,
+    /// Expired keys are swept out when there are this many names.
     sweep_at: usize,
 }
+
+/// Indexed by [`Key`].
+#[derive(Default)]
+struct MemoryKeys([Stored; 4]);
 
 impl MemoryStore {
     /// An empty store.
@@ -31,44 +34,67 @@ impl MemoryStore {
     pub fn new() -> Self {
         Self::default()
     }
+
+    fn step<R>(&self, name: &[u8], step: impl FnOnce(&mut MemoryKeys) -> R) -> R {
+        let mut contents = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if contents.names.len() >= contents.sweep_at {
+            let now = Clock::System.now();
+            contents.names.retain(|_, keys| keys.sweep(now));
+            contents.sweep_at = 2 * contents.names.len() + 16;
+        }
+        step(contents.names.entry(name.to_vec()).or_default())
+    }
 }
 
-impl Shelves {
-    fn record(&self, name: &[u8], now: Time) -> &[u8] {
-        self.records.get(name).filter(|(_, goes)| now < *goes).map_or(&[], |(record, _)| record)
+impl MemoryKeys {
+    /// Drops the keys that have expired, and says whether any is left.
+    fn sweep(&mut self, now: Time) -> bool {
+        for stored in self.0.iter_mut().filter(|stored| stored.expires <= now) {
+            *stored = Stored::default();
+        }
+        self.0.iter().any(|stored| now < stored.expires)
+    }
+}
+
+impl Keys for MemoryKeys {
+    fn now(&self) -> Time {
+        Clock::System.now()
+    }
+
+    fn get(&self, key: Key) -> Result<Option<Stored>, StoreError> {
+        Ok(Some(&self.0[key as usize]).filter(|stored| self.now() < stored.expires).cloned())
+    }
+
+    fn put(&mut self, key: Key, stored: Stored) -> Result<(), StoreError> {
+        self.0[key as usize] = stored;
+        Ok(())
+    }
+
+    fn remove(&mut self, key: Key) -> Result<(), StoreError> {
+        self.put(key, Stored::default())
     }
 }
 
 impl Store for MemoryStore {}
 
 impl Protocol for MemoryStore {
-    fn read(&self, name: &[u8], lease: Option<Lease>) -> Result<Reply, Unavailable> {
-        let mut shelves = lock(&self.0);
-        let now = Clock::System.now();
-        let lease = lease.filter(|_| shelves.leases.get(name).is_none_or(|&(_, ends)| ends <= now));
-        if let Some(Lease { token, length }) = lease {
-            shelves.leases.insert(name.to_vec(), (token, now + Span::of(length)));
-        }
-        let record = shelves.record(name, now).to_vec();
-        Ok(Reply { now: record::to_micros(now), record, leased: lease.is_some() })
+    fn read(&self, name: &[u8], request: &Read) -> Result<Reply, StoreError> {
+        self.step(name, |keys| steps::read(keys, request))
     }
 
-    fn release(&self, name: &[u8], lease: Lease, write: Option<Write<'_>>) {
-        let mut shelves = lock(&self.0);
-        let now = Clock::System.now();
-        if shelves.leases.get(name).is_some_and(|&(token, _)| token == lease.token) {
-            shelves.leases.remove(name);
-        }
-        let Some(write) = write else { return };
-        let stored = shelves.record(name, now);
-        if record::rank(stored) == write.replaces || !record::outranks(stored, write.record) {
-            let goes = now + write.keep.map_or(Span::MAX, Span::of);
-            shelves.records.insert(name.to_vec(), (write.record.to_vec(), goes));
-        }
-        if shelves.records.len() >= shelves.sweep_at {
-            shelves.records.retain(|_, (_, goes)| now < *goes);
-            shelves.sweep_at = 2 * shelves.records.len() + 16;
-        }
+    fn renew(&self, name: &[u8], lease: Lease) -> Result<bool, StoreError> {
+        self.step(name, |keys| steps::renew(keys, lease))
+    }
+
+    fn write(&self, name: &[u8], free: Option<Lease>, write: &Write) -> Result<bool, StoreError> {
+        self.step(name, |keys| steps::write(keys, free, write))
+    }
+
+    fn invalidate(&self, name: &[u8]) -> Result<(), StoreError> {
+        self.step(name, steps::invalidate)?;
+        // A fetch that began within the same microsecond would count as earlier.
+        thread::sleep(Duration::from_micros(1));
+        Ok(())
     }
 }
 

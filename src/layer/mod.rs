@@ -1,11 +1,16 @@
 //! A second level that processes share. It is only a fetcher, so a hit never sees it.
 
 mod codec;
+mod error;
+#[cfg(all(unix, feature = "file"))]
+mod file;
+mod keys;
 mod memory;
 mod record;
 #[cfg(feature = "redis")]
 mod redis;
 mod sighting;
+mod steps;
 mod store;
 mod turn;
 
@@ -16,6 +21,9 @@ use std::time::Duration;
 pub use self::codec::Codec;
 #[cfg(feature = "json")]
 pub use self::codec::Json;
+pub use self::error::StoreError;
+#[cfg(all(unix, feature = "file"))]
+pub use self::file::FileStore;
 pub use self::memory::MemoryStore;
 #[cfg(feature = "redis")]
 pub use self::redis::{OpenError, RedisStore};

@@ -1,4 +1,4 @@
-//! Format 1 of keys and records. `docs/shared-layer.md` describes it, and every later release
+//! Format 1 of a record. `docs/shared-layer.md` describes it, and every later release
 //! must read it.
 
 use crate::time::{Span, Time};
@@ -13,16 +13,15 @@ const RANK: usize = 12;
 const HEADER: usize = 28;
 const CHECKSUM: usize = 4;
 
-/// The part of a store's keys that names one value. The lengths keep any two pairs apart, and the
-/// braces put a record and its lease in one cluster hash slot.
-pub(super) fn name(namespace: &[u8], key: &[u8]) -> Vec<u8> {
-    let (open, middle) = (format!("freshslot:{{{}:", namespace.len()), format!(":{}:", key.len()));
-    [open.as_bytes(), namespace, middle.as_bytes(), key, b"}"].concat()
-}
-
 /// The first bytes of whatever a record's key holds.
 pub(super) fn rank(bytes: &[u8]) -> &[u8] {
     &bytes[..bytes.len().min(RANK)]
+}
+
+/// The rank of the record whose fetch began at this time.
+#[allow(dead_code)]
+pub(super) fn rank_of(fetched: Time) -> Vec<u8> {
+    [&MAGIC[..], &to_micros(fetched).to_be_bytes()].concat()
 }
 
 /// Whether `stored` claims to be a record that is no older than `new`.
@@ -69,8 +68,6 @@ pub(super) fn decode(record: &[u8]) -> Option<(Header, &[u8])> {
 
 #[cfg(test)]
 mod tests {
-    use std::collections::HashSet;
-
     use rand::rngs::SmallRng;
     use rand::{RngExt, SeedableRng};
 
@@ -92,7 +89,7 @@ mod tests {
     fn format_1_is_pinned() {
         assert_eq!(decode(PINNED), Some((HEAD, &b"\"hi\""[..])));
         assert_eq!(encode(HEAD, b"\"hi\""), PINNED);
-        assert_eq!(name(b"tokens", b"billing"), b"freshslot:{6:tokens:7:billing}");
+        assert_eq!(rank_of(HEAD.fetched), rank(PINNED));
 
         let forever = Header { expires: Time::NEVER, ..HEAD };
         assert_eq!(encode(forever, b"")[20..28], [0xff; 8]);
@@ -122,17 +119,5 @@ mod tests {
             let whole = record.starts_with(&MAGIC) && record.len() >= HEADER + CHECKSUM;
             assert_eq!(decode(&record).is_some(), whole);
         }
-    }
-
-    #[test]
-    fn no_two_names_collide() {
-        let mut parts = vec![Vec::new()];
-        for index in 0..85 {
-            let stem = parts[index].clone();
-            parts.extend(b":1}{".map(|byte| [&stem[..], &[byte]].concat()));
-        }
-        let names: HashSet<_> =
-            parts.iter().flat_map(|a| parts.iter().map(move |b| name(a, b))).collect();
-        assert_eq!(names.len(), parts.len() * parts.len());
     }
 }

@@ -22,8 +22,7 @@ pub(super) struct Sighting {
 impl Sighting {
     /// `asked` is the system's time just before the request.
     pub fn new(reply: Reply, asked: Time) -> Self {
-        let now = record::from_micros(reply.now);
-        Self { bytes: reply.record, now, asked, answered: Clock::System.now() }
+        Self { bytes: reply.record, now: reply.now, asked, answered: Clock::System.now() }
     }
 
     /// The store's clock shows at least this by now.

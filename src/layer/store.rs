@@ -1,10 +1,16 @@
-//! The protocol between a layer and its store. Each method is one atomic step.
+//! The protocol between a layer and its store.
+//!
+//! Each method is one atomic step on the [keys](super::keys) of one name, and is safe to repeat.
+//! `steps.rs` carries them out for the stores of one host, and the Lua scripts for Redis.
 
 use std::fmt::Debug;
-use std::time::Duration;
 
-/// Where a [`Layer`](crate::Layer) keeps its records: a [`MemoryStore`](crate::MemoryStore) or a
-/// `RedisStore`. It is sealed until its protocol has proved itself.
+use super::StoreError;
+use super::keys::{Lease, Pause};
+use crate::time::{Span, Time};
+
+/// Where a [`Layer`](crate::Layer) keeps its records: a [`MemoryStore`](crate::MemoryStore), a
+/// `FileStore` or a `RedisStore`. It is sealed until its protocol has proved itself.
 ///
 /// ```
 /// use freshslot::{MemoryStore, Store};
@@ -16,43 +22,81 @@ use std::time::Duration;
 /// ```
 pub trait Store: Protocol + Debug + Send + Sync + 'static {}
 
-/// Out of users' reach, which seals [`Store`].
+/// Out of users' reach, which seals [`Store`]. A store logs its own failures.
 pub trait Protocol {
-    /// Reads the record and the time. Given a `lease`, it also takes that if nobody holds one.
+    /// Reads the record and the time, and takes the lease if that is asked for and can be had.
     #[doc(hidden)]
-    fn read(&self, name: &[u8], lease: Option<Lease>) -> Result<Reply, Unavailable>;
+    fn read(&self, name: &[u8], request: &Read) -> Result<Reply, StoreError>;
 
-    /// Frees the lease if it is still this one, and makes the `write` unless a newer record is
-    /// there.
+    /// Gives the lease its full length again. `false` if it is no longer this one.
     #[doc(hidden)]
-    fn release(&self, name: &[u8], lease: Lease, write: Option<Write<'_>>);
+    fn renew(&self, name: &[u8], lease: Lease) -> Result<bool, StoreError>;
+
+    /// Frees the lease if it is still this one, and makes the write. `false` if that is of a
+    /// record whose fetch began before an invalidation, which is not stored.
+    #[doc(hidden)]
+    fn write(&self, name: &[u8], free: Option<Lease>, write: &Write) -> Result<bool, StoreError>;
+
+    /// Removes the record and notes the time. The note is kept for as long as the record or an
+    /// earlier note would have been, within [`INVALIDATION_KEPT`].
+    #[doc(hidden)]
+    fn invalidate(&self, name: &[u8]) -> Result<(), StoreError>;
 }
 
-#[derive(Clone, Copy, Debug)]
-pub struct Lease {
-    pub token: u64,
-    pub length: Duration,
+const DAY: u64 = 24 * 3600 * 1000;
+/// The least and the most time for which a store remembers an invalidation.
+pub(super) const INVALIDATION_KEPT: (Span, Span) = (Span::millis(DAY), Span::millis(30 * DAY));
+
+#[derive(Debug, Default)]
+pub struct Read {
+    /// The rank of a record that the reader has already. Of that, only the rank is sent.
+    pub(super) known: Vec<u8>,
+    /// A free lease is granted unless there is a record other than the known one, which the reader
+    /// may well prefer to a fetch. A reader that holds this very lease is granted it again.
+    pub(super) lease: Option<Lease>,
+    pub(super) wants_pause: bool,
 }
 
+/// Its times are by the store's clock.
 #[derive(Debug)]
 pub struct Reply {
-    /// The store's clock, in microseconds since 1970.
-    pub now: u64,
+    pub(super) now: Time,
     /// Empty if there is none.
-    pub record: Vec<u8>,
-    pub leased: bool,
+    pub(super) record: Vec<u8>,
+    #[allow(dead_code)]
+    pub(super) invalidated: Option<Time>,
+    #[allow(dead_code)]
+    pub(super) pause: Option<Pause>,
+    pub(super) lease: LeaseState,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum LeaseState {
+    /// It was not asked for, or there is a new record to consider first.
+    NotTaken,
+    Granted,
+    /// Another fetch has it. Its age is from its last renewal.
+    Held {
+        age: Span,
+        left: Span,
+    },
+}
+
+#[derive(Debug, Default)]
+pub struct Write {
+    /// Stored unless a newer one is there. It ends any pause.
+    pub(super) record: Option<NewRecord>,
+    /// With how long to keep it. Stored unless one that is kept longer is there.
+    pub(super) pause: Option<(Pause, Span)>,
 }
 
 #[derive(Debug)]
-pub struct Write<'a> {
-    pub record: &'a [u8],
-    /// The rank of what the writer found under its lease. That is replaced whatever it claims, so
-    /// a damaged record cannot hold its place by looking new.
-    pub replaces: &'a [u8],
-    /// How long the store keeps the record. `None` is forever.
-    pub keep: Option<Duration>,
+pub(super) struct NewRecord {
+    pub bytes: Vec<u8>,
+    pub fetched: Time,
+    /// The rank of what the writer found. That is replaced whatever it claims, so a damaged record
+    /// cannot hold its place by looking new.
+    pub replaces: Vec<u8>,
+    /// How long the store keeps it. [`Span::MAX`] is forever.
+    pub keep: Span,
 }
-
-/// The store cannot be used just now, and has logged why.
-#[derive(Debug)]
-pub struct Unavailable;

@@ -3,9 +3,10 @@
 use std::thread;
 
 use super::Layer;
+use super::keys::{self, Lease};
 use super::record::{self, Header, MAX_VALUE};
 use super::sighting::{Sighting, shift};
-use super::store::{Lease, Write};
+use super::store::{LeaseState, NewRecord, Read, Write};
 use crate::clock::Clock;
 use crate::fetched::{Body, FetchResult, Life, RecordTag};
 use crate::time::{Span, Time};
@@ -26,7 +27,7 @@ pub(super) struct Turn<'a, T> {
 
 impl<'a, T> Turn<'a, T> {
     pub fn new(layer: &'a Layer<T>, key: &[u8], attempt: &'a Attempt<'a, T>) -> Self {
-        Self { layer, attempt, name: record::name(&layer.namespace, key), seen: None, lease: None }
+        Self { layer, attempt, name: keys::name(&layer.namespace, key), seen: None, lease: None }
     }
 
     /// The fetch's result, or `None` if this process must fetch: it has the lease, or no store.
@@ -37,19 +38,27 @@ impl<'a, T> Turn<'a, T> {
         let mut wanted = None;
         loop {
             let asked = real.now();
-            let reply = self.layer.store.read(&self.name, wanted).ok()?;
-            self.lease = wanted.filter(|_| reply.leased);
+            let bytes = self.seen.as_ref().map_or(&[][..], |seen| &seen.bytes);
+            let request =
+                Read { known: record::rank(bytes).to_vec(), lease: wanted, wants_pause: false };
+            let mut reply = self.layer.store.read(&self.name, &request).ok()?;
+            if reply.record == request.known {
+                reply.record = bytes.to_vec();
+            }
+            let state = reply.lease;
+            self.lease = wanted.filter(|_| state == LeaseState::Granted);
             self.seen = Some(Sighting::new(reply, asked));
             if let Some(fetched) = self.acceptable_record() {
                 return Some(fetched);
             } else if self.lease.is_some() {
                 return None;
-            } else if wanted.is_none() {
-                wanted = Some(Lease { token: random(), length: self.layer.lease });
+            } else if state == LeaseState::NotTaken {
+                wanted.get_or_insert_with(|| Lease::new(random(), Span::of(self.layer.lease)));
             } else if real.now() >= patience_ends || self.attempt.is_cancelled() {
                 return Some(Fetched::of(Body::Deferred, Life::For(Span::ZERO)));
-            } else {
-                thread::sleep(POLL.min(patience_ends - real.now()).duration());
+            } else if let LeaseState::Held { age, left } = state {
+                let delay = Span(age.0 / 4).clamp(POLL, Span::millis(1000)).min(left.max(POLL));
+                thread::sleep(delay.min(patience_ends - real.now()).duration());
             }
         }
     }
@@ -119,12 +128,14 @@ impl<'a, T> Turn<'a, T> {
                 life.deadline = seen.locate(expires, clock);
             }
             let keep = expires.max(now) + Span::of(self.layer.grace) - now;
-            let write = Write {
-                record: &record::encode(Header { fetched: seen.now, arrived, expires }, &bytes),
-                replaces: record::rank(&seen.bytes),
-                keep: (keep != Span::MAX).then(|| keep.duration()),
+            let record = NewRecord {
+                fetched: seen.now,
+                bytes: record::encode(Header { fetched: seen.now, arrived, expires }, &bytes),
+                replaces: record::rank(&seen.bytes).to_vec(),
+                keep,
             };
-            self.layer.store.release(&self.name, lease, Some(write));
+            let write = Write { record: Some(record), pause: None };
+            _ = self.layer.store.write(&self.name, Some(lease), &write);
             fetched.record = Some(RecordTag { fetched: seen.now, reused: false });
         }
         fetched.life = Life::Known(life);
@@ -135,7 +146,7 @@ impl<'a, T> Turn<'a, T> {
 impl<T> Drop for Turn<'_, T> {
     fn drop(&mut self) {
         if let Some(lease) = self.lease {
-            self.layer.store.release(&self.name, lease, None);
+            _ = self.layer.store.write(&self.name, Some(lease), &Write::default());
         }
     }
 }

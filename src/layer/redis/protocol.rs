@@ -1,41 +1,76 @@
 //! The store's protocol, as calls of Lua scripts.
 
+use redis::FromRedisValue;
+
+use super::RedisStore;
 use super::call::{Call, Script};
-use super::{RedisStore, millis};
-use crate::layer::record::MAX_RECORD;
-use crate::layer::store::{Lease, Protocol, Reply, Unavailable, Write};
+use crate::layer::StoreError;
+use crate::layer::keys::{self, Key, Lease, Pause, to_millis};
+use crate::layer::record::{MAX_RECORD, from_micros, to_micros};
+use crate::layer::store::{INVALIDATION_KEPT, LeaseState, Protocol, Read, Reply, Write};
+use crate::time::Span;
 
 static READ: Script = Script::new(include_str!("read.lua"));
-static RELEASE: Script = Script::new(include_str!("release.lua"));
+static RENEW: Script = Script::new(include_str!("renew.lua"));
+static WRITE: Script = Script::new(include_str!("write.lua"));
+static INVALIDATE: Script = Script::new(include_str!("invalidate.lua"));
+
+/// What `read.lua` returns.
+type ReadReply = (u64, u64, Vec<u8>, Vec<u8>, Vec<u8>, bool, u64, u64);
 
 fn on_keys(script: &'static Script, name: &[u8]) -> Call {
-    Call::new(script, [[name, b":record"].concat(), [name, b":lease"].concat()])
+    Call::new(script, Key::ALL.map(|key| [name, b":", key.suffix().as_bytes()].concat()))
 }
 
-fn lease_value(lease: Lease) -> String {
-    format!("{:016x}:{}", lease.token, millis(lease.length))
+impl RedisStore {
+    fn step<R: FromRedisValue>(&self, call: &Call) -> Result<R, StoreError> {
+        self.run(call).map_err(StoreError::new)
+    }
 }
 
+// All but a read are tried even while the server is skipped, because others depend on them.
 impl Protocol for RedisStore {
-    fn read(&self, name: &[u8], lease: Option<Lease>) -> Result<Reply, Unavailable> {
+    fn read(&self, name: &[u8], request: &Read) -> Result<Reply, StoreError> {
         let mut call = on_keys(&READ, name);
-        call.arg(MAX_RECORD);
-        if let Some(lease) = lease {
-            call.writes().arg(lease_value(lease)).arg(millis(lease.length));
+        call.arg(MAX_RECORD).arg(&request.known).arg(request.wants_pause);
+        if let Some(lease) = request.lease {
+            call.writes().arg(lease.encode()).arg(to_millis(lease.length()));
         }
-        let (seconds, micros, record, leased): (u64, u64, _, _) =
-            self.run(&call).map_err(|_| Unavailable)?;
-        Ok(Reply { now: seconds.saturating_mul(1_000_000).saturating_add(micros), record, leased })
+        let (seconds, micros, record, invalidated, pause, granted, length, left): ReadReply =
+            self.step(&call)?;
+        let now = from_micros(seconds.saturating_mul(1_000_000).saturating_add(micros));
+        let (length, left) = (Span::millis(length), Span::millis(left));
+        let lease = match granted {
+            true => LeaseState::Granted,
+            false if length == Span::ZERO => LeaseState::NotTaken,
+            false => LeaseState::Held { age: length - left, left },
+        };
+        let invalidated = keys::decode_invalidation(&invalidated, now);
+        Ok(Reply { now, record, invalidated, pause: Pause::decode(&pause), lease })
     }
 
-    fn release(&self, name: &[u8], lease: Lease, write: Option<Write<'_>>) {
-        let mut call = on_keys(&RELEASE, name);
-        // Others are waiting for this.
-        call.even_if_skipped().arg(lease_value(lease));
-        if let Some(write) = write {
-            call.writes().arg(write.record).arg(write.replaces).arg(write.keep.map(millis));
+    fn renew(&self, name: &[u8], lease: Lease) -> Result<bool, StoreError> {
+        let mut call = on_keys(&RENEW, name);
+        call.even_if_skipped().writes().arg(lease.encode()).arg(to_millis(lease.length()));
+        self.step(&call)
+    }
+
+    fn write(&self, name: &[u8], free: Option<Lease>, write: &Write) -> Result<bool, StoreError> {
+        let mut call = on_keys(&WRITE, name);
+        call.even_if_skipped().arg(free.map(Lease::encode).unwrap_or_default());
+        if let Some(record) = &write.record {
+            call.writes().arg("record").arg(&record.bytes).arg(to_micros(record.fetched));
+            call.arg(&record.replaces)
+                .arg((record.keep < Span::MAX).then(|| to_millis(record.keep)));
+        } else if let Some((pause, keep)) = write.pause {
+            call.writes().arg("pause").arg(pause.encode()).arg(to_millis(keep));
         }
-        // A failure has been logged, and the lease runs out by itself.
-        let _: Result<(), _> = self.run(&call);
+        self.step(&call)
+    }
+
+    fn invalidate(&self, name: &[u8]) -> Result<(), StoreError> {
+        let (mut call, (least, most)) = (on_keys(&INVALIDATE, name), INVALIDATION_KEPT);
+        call.even_if_skipped().writes().arg(to_millis(least)).arg(to_millis(most));
+        self.step(&call)
     }
 }

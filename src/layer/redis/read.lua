@@ -1,23 +1,43 @@
--- KEYS: record, lease. ARGV: the size limit, then the lease's value and length in ms, if wanted.
--- Returns the time (seconds, microseconds), the record or '', and whether the lease was taken.
-local leased = 0
-if ARGV[2] then
-  -- A sound lease ends in its own length, and has no more than that left. Others are replaced.
-  local holder = redis.pcall('GET', KEYS[2])
-  local length = type(holder) == 'string' and tonumber(string.match(holder, '^%x+:(%d+)$') or '')
-  local left = redis.call('PTTL', KEYS[2])
-  if not length or left < 0 or left > length then
-    redis.call('SET', KEYS[2], ARGV[2], 'PX', ARGV[3])
-    leased = 1
+-- KEYS: record, lease, pause, invalidated.
+-- ARGV: the size limit, the known rank, 1 to read the pause, then the lease's value and length in
+-- ms, if it is wanted.
+-- Returns the time (seconds, microseconds), the record, the invalidation and the pause ('' for
+-- none), whether the lease was granted, and else its holder's length and ms left (0 for none).
+
+-- A key of the wrong type counts as empty.
+local function head(key, length)
+  local bytes = redis.pcall('GETRANGE', key, 0, length - 1)
+  return type(bytes) == 'string' and bytes or ''
+end
+
+-- Of a record that is known or too large, only the rank is sent.
+local record = head(KEYS[1], 12)
+local is_news = record ~= '' and record ~= ARGV[2]
+if is_news and redis.call('STRLEN', KEYS[1]) <= tonumber(ARGV[1]) then
+  record = redis.call('GET', KEYS[1])
+end
+
+-- A pause with no expiry is damaged.
+local pause = ARGV[3] == '1' and head(KEYS[3], 64) or ''
+if pause ~= '' and redis.call('PTTL', KEYS[3]) < 0 then
+  pause = ''
+end
+
+local granted, length, left = 0, 0, 0
+if ARGV[4] then
+  local holder = head(KEYS[2], 64)
+  local is_ours = holder == ARGV[4]
+  length = not is_ours and tonumber(string.match(holder, '^%x+:(%d+)$') or '') or 0
+  left = length > 0 and redis.call('PTTL', KEYS[2]) or -1
+  -- A sound lease has no more than its own length left. Any other is replaced.
+  if left < 0 or left > length then
+    length, left = 0, 0
+    if is_ours or not is_news then
+      redis.call('SET', KEYS[2], ARGV[4], 'PX', ARGV[5])
+      granted = 1
+    end
   end
 end
 
-local record = ''
-local size = redis.pcall('STRLEN', KEYS[1])
-if type(size) == 'number' and size > 0 then
-  -- Of one that is too large, only enough to name it when it is replaced.
-  record = redis.call('GETRANGE', KEYS[1], 0, size > tonumber(ARGV[1]) and 11 or -1)
-end
-
 local time = redis.call('TIME')
-return {time[1], time[2], record, leased}
+return {time[1], time[2], record, head(KEYS[4], 64), pause, granted, math.min(length, 2 ^ 53), left}

@@ -1,5 +1,7 @@
 //! The shared layer. Tests that need Redis are ignored unless asked for, and start their own.
 
+#[cfg(all(unix, feature = "file"))]
+mod directory;
 #[cfg(all(unix, feature = "redis"))]
 mod fleet;
 #[cfg(all(unix, feature = "redis"))]

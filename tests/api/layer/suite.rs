@@ -1,4 +1,4 @@
-//! One set of tests for both stores.
+//! One set of tests for every store.
 
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::SeqCst;
@@ -14,7 +14,7 @@ use super::{join, join_with, layer, peer};
 use crate::support::log::Lines;
 use crate::support::*;
 
-macro_rules! on_both_stores {
+macro_rules! on_every_store {
     ($(fn $name:ident($store:ident) $body:block)*) => {
         $(fn $name($store: &(impl Store + Clone)) $body)*
 
@@ -22,6 +22,14 @@ macro_rules! on_both_stores {
             $(#[test]
             fn $name() {
                 super::$name(&freshslot::MemoryStore::new());
+            })*
+        }
+
+        #[cfg(all(unix, feature = "file"))]
+        mod file {
+            $(#[test]
+            fn $name() {
+                super::$name(&crate::layer::directory::Directory::new().store());
             })*
         }
 
@@ -90,7 +98,7 @@ fn cold<T: Clone>(layer: &Layer<T>, key: impl AsRef<[u8]>, value: T) -> Result<T
     Ok(T::clone(&value))
 }
 
-on_both_stores! {
+on_every_store! {
     fn every_process_sees_the_same_value_and_expiry(store) {
         each_with(store, Policy::new(), |rig, layer| {
             assert_eq!(peer(&layer, 1).read(), Ok(1));

@@ -1,0 +1,238 @@
+//! A store in a directory, which the processes of one host share.
+
+mod directory;
+mod format;
+mod sweep;
+
+use std::collections::HashMap;
+use std::fmt;
+use std::fs::File;
+use std::io::{self, ErrorKind, Read as _};
+use std::path::Path;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, SystemTime};
+
+use self::directory::{Directory, GroupLock, group, try_lock};
+use super::StoreError;
+use super::keys::{Key, Lease};
+use super::steps::{self, Keys, Stored};
+use super::store::{Protocol, Read, Reply, Store, Write};
+use crate::clock::Clock;
+use crate::time::{Span, Time};
+use crate::util::report;
+
+/// A step holds its lock for a few file operations, but those may include a sync to a busy disk.
+const LOCK_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long a lock that timed out is not waited for, and the least time between two warnings.
+const SKIP: Span = Span::millis(10_000);
+
+/// A [`Store`] with no server: the processes of one user on one host share a directory, and a
+/// restart finds the last good value. Needs the feature `file`, on Unix. Clones share it.
+///
+/// A crash or a full disk at any point leaves the old record or the new. A holder that dies frees
+/// its lease at once. Expired files are removed as others are written. Its clock is the host's wall
+/// clock, and the file system must have working `flock` locks.
+///
+/// Values sit in files of mode 0600, unencrypted unless the [`Codec`](crate::Codec) encrypts them.
+///
+/// ```
+/// # #[cfg(feature = "json")] {
+/// use freshslot::{Fetched, FileStore, Json, Layer, Slot};
+///
+/// # let directory = std::env::temp_dir().join(format!("freshslot-doc-{}", std::process::id()));
+/// let layer: Layer<String> = Layer::new(FileStore::open(&directory)?, "tokens", Json);
+/// let token = Slot::new().get(|attempt| {
+///     layer.fetch("billing", attempt, |_| Ok(Fetched::forever("t1".into())))
+/// })?;
+/// assert_eq!(*token, "t1");
+/// # std::fs::remove_dir_all(directory)?;
+/// # }
+/// # Ok::<(), freshslot::BoxError>(())
+/// ```
+#[derive(Clone)]
+pub struct FileStore(Arc<Shared>);
+
+struct Shared {
+    directory: Directory,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// By token, the files of the leases held here. Each is locked, to show that its holder lives.
+    leases: HashMap<u64, File>,
+    /// The group whose lock last timed out, and until when it is not waited for.
+    stuck: (String, Time),
+    next_warning: Time,
+    sweeps: sweep::Schedule,
+}
+
+fn wall_clock() -> Time {
+    Time::ZERO + Span::since_epoch(SystemTime::now())
+}
+
+impl FileStore {
+    /// A store in `dir`, which is created with the mode 0700 if it is missing, now or later.
+    ///
+    /// # Errors
+    ///
+    /// If `dir` cannot be created, belongs to another user, or may be written to by others. Any
+    /// fault that comes later is logged, and each process fetches for itself while it lasts.
+    pub fn open(dir: impl AsRef<Path>) -> io::Result<Self> {
+        let dir = dir.as_ref();
+        let directory = Directory::new(dir)
+            .and_then(|directory| directory.prepare().map(|()| directory))
+            .map_err(|error| io::Error::new(error.kind(), describe(dir, &error)))?;
+        let store = Self(Arc::new(Shared { directory, state: Mutex::default() }));
+        store.sweep_if_due();
+        Ok(store)
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.0.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn step<R>(
+        &self,
+        name: &[u8],
+        writes: bool,
+        step: impl FnOnce(&mut Files<'_>) -> Result<R, StoreError>,
+    ) -> Result<R, StoreError> {
+        let stem = format::stem(name);
+        let lock =
+            self.0.directory.prepare().and_then(|()| writes.then(|| self.lock(&stem)).transpose());
+        let result = match lock {
+            Ok(lock) => step(&mut Files { store: self, name, stem, lock }),
+            Err(error) => Err(self.error(error)),
+        };
+        result.inspect_err(|error| self.warn(error))
+    }
+
+    fn lock(&self, stem: &str) -> io::Result<GroupLock<'_>> {
+        let (stuck, until) = self.state().stuck.clone();
+        let skipped = stuck == group(stem) && Clock::System.now() < until;
+        let timeout = if skipped { Duration::ZERO } else { LOCK_TIMEOUT };
+        self.0.directory.lock(stem, timeout).inspect_err(|error| {
+            if error.kind() == ErrorKind::TimedOut && !skipped {
+                self.state().stuck = (group(stem).to_owned(), Clock::System.now() + SKIP);
+            }
+        })
+    }
+
+    fn error(&self, error: io::Error) -> StoreError {
+        StoreError::new(describe(self.0.directory.path(), &error))
+    }
+
+    fn warn(&self, error: &StoreError) {
+        let (now, mut state) = (Clock::System.now(), self.state());
+        if now >= state.next_warning {
+            state.next_warning = now + SKIP;
+            drop(state);
+            report!(Warn, "{error}");
+        }
+    }
+
+    fn sweep_if_due(&self) {
+        let due = self.state().sweeps.is_due(Clock::System.now());
+        if due {
+            sweep::sweep(&self.0.directory);
+        }
+    }
+}
+
+fn describe(directory: &Path, error: &io::Error) -> String {
+    format!("the file store at `{}` cannot be used: {error}", directory.display())
+}
+
+/// The files of one name, during one step.
+struct Files<'a> {
+    store: &'a FileStore,
+    name: &'a [u8],
+    stem: String,
+    /// `None` in a step that only reads.
+    lock: Option<GroupLock<'a>>,
+}
+
+impl Files<'_> {
+    fn file_name(&self, key: Key) -> String {
+        format!("{}.{}", self.stem, key.suffix())
+    }
+
+    fn lock(&self) -> &GroupLock<'_> {
+        self.lock.as_ref().expect("a step that writes has the lock")
+    }
+
+    fn read_file(&self, key: Key) -> io::Result<Option<Stored>> {
+        let Some(file) = self.store.0.directory.open(&self.file_name(key))? else {
+            return Ok(None);
+        };
+        // If a lease's file can be locked, its holder has died.
+        if key == Key::Lease && try_lock(&file)? {
+            return Ok(None);
+        }
+        let mut bytes = Vec::new();
+        file.take(format::MAX_FILE as u64).read_to_end(&mut bytes)?;
+        let live = format::decode(self.name, &bytes).filter(|&(expires, _)| self.now() < expires);
+        Ok(live.map(|(expires, content)| Stored { bytes: content.to_vec(), expires }))
+    }
+
+    fn write_file(&self, key: Key, stored: &Stored) -> io::Result<()> {
+        let bytes = format::encode(self.name, stored.expires, &stored.bytes);
+        let durable = matches!(key, Key::Record | Key::Invalidated);
+        let file = self.lock().replace(&self.file_name(key), &bytes, durable)?;
+        if let (Key::Lease, Some(lease)) = (key, Lease::decode(&stored.bytes)) {
+            // Nobody else tries this lock without the group's.
+            try_lock(&file)?;
+            self.store.state().leases.insert(lease.token, file);
+        }
+        Ok(())
+    }
+}
+
+impl Keys for Files<'_> {
+    fn now(&self) -> Time {
+        wall_clock()
+    }
+
+    fn get(&self, key: Key) -> Result<Option<Stored>, StoreError> {
+        self.read_file(key).map_err(|error| self.store.error(error))
+    }
+
+    fn put(&mut self, key: Key, stored: Stored) -> Result<(), StoreError> {
+        self.write_file(key, &stored).map_err(|error| self.store.error(error))
+    }
+
+    fn remove(&mut self, key: Key) -> Result<(), StoreError> {
+        self.lock().remove(&self.file_name(key)).map_err(|error| self.store.error(error))
+    }
+}
+
+impl Store for FileStore {}
+
+impl Protocol for FileStore {
+    fn read(&self, name: &[u8], request: &Read) -> Result<Reply, StoreError> {
+        self.step(name, request.lease.is_some(), |files| steps::read(files, request))
+    }
+
+    fn renew(&self, name: &[u8], lease: Lease) -> Result<bool, StoreError> {
+        self.step(name, true, |files| steps::renew(files, lease))
+    }
+
+    fn write(&self, name: &[u8], free: Option<Lease>, write: &Write) -> Result<bool, StoreError> {
+        let result = self.step(name, true, |files| steps::write(files, free, write));
+        // Closing its file frees the lease even if the step failed.
+        drop(free.and_then(|lease| self.state().leases.remove(&lease.token)));
+        self.sweep_if_due();
+        result
+    }
+
+    fn invalidate(&self, name: &[u8]) -> Result<(), StoreError> {
+        self.step(name, true, |files| steps::invalidate(files)).inspect(|()| self.sweep_if_due())
+    }
+}
+
+impl fmt::Debug for FileStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("FileStore").field("dir", &self.0.directory.path()).finish_non_exhaustive()
+    }
+}

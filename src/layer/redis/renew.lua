@@ -1,0 +1,7 @@
+-- KEYS: record, lease, pause, invalidated. ARGV: the lease's value and length in ms.
+-- Returns whether the lease was still this one.
+if redis.pcall('GET', KEYS[2]) ~= ARGV[1] then
+  return 0
+end
+redis.call('SET', KEYS[2], ARGV[1], 'PX', ARGV[2])
+return 1

@@ -1,0 +1,121 @@
+//! The [protocol](super::store)'s steps for the stores of one host. The Lua scripts do the same.
+
+use super::StoreError;
+use super::keys::{self, Key, Lease, Pause};
+use super::record;
+use super::store::{INVALIDATION_KEPT, LeaseState, NewRecord, Read, Reply, Write};
+use crate::time::{Span, Time};
+
+type Result<T> = std::result::Result<T, StoreError>;
+
+/// The keys of one name. Nobody else changes them during a step that writes.
+pub(super) trait Keys {
+    fn now(&self) -> Time;
+    /// `None` if it is absent or has expired.
+    fn get(&self, key: Key) -> Result<Option<Stored>>;
+    fn put(&mut self, key: Key, stored: Stored) -> Result<()>;
+    fn remove(&mut self, key: Key) -> Result<()>;
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(super) struct Stored {
+    pub bytes: Vec<u8>,
+    pub expires: Time,
+}
+
+/// The store's clock, in the whole microseconds that a record holds.
+fn now(keys: &impl Keys) -> Time {
+    record::from_micros(record::to_micros(keys.now()))
+}
+
+fn bytes(keys: &impl Keys, key: Key) -> Result<Vec<u8>> {
+    Ok(keys.get(key)?.unwrap_or_default().bytes)
+}
+
+fn put(keys: &mut impl Keys, key: Key, bytes: impl Into<Vec<u8>>, keep: Span) -> Result<()> {
+    keys.put(key, Stored { bytes: bytes.into(), expires: keys.now() + keep })
+}
+
+fn holds(keys: &impl Keys, lease: Lease) -> Result<bool> {
+    Ok(Lease::decode(&bytes(keys, Key::Lease)?) == Some(lease))
+}
+
+/// With no lease to take, this may overlap other steps. It reads the record first, so that it sees
+/// any invalidation that the record predates, and the time last, so that neither is in the future.
+pub(super) fn read(keys: &mut impl Keys, request: &Read) -> Result<Reply> {
+    let mut record = bytes(keys, Key::Record)?;
+    let is_news = !record.is_empty() && record::rank(&record) != request.known;
+    if !is_news {
+        record.truncate(request.known.len());
+    }
+    let invalidated = bytes(keys, Key::Invalidated)?;
+    let pause = if request.wants_pause { Pause::decode(&bytes(keys, Key::Pause)?) } else { None };
+    let lease = match request.lease {
+        Some(wanted) => take_lease(keys, wanted, is_news)?,
+        None => LeaseState::NotTaken,
+    };
+    let now = now(keys);
+    Ok(Reply {
+        now,
+        record,
+        invalidated: keys::decode_invalidation(&invalidated, now),
+        pause,
+        lease,
+    })
+}
+
+fn take_lease(keys: &mut impl Keys, wanted: Lease, is_news: bool) -> Result<LeaseState> {
+    let stored = keys.get(Key::Lease)?.unwrap_or_default();
+    let left = stored.expires - keys.now();
+    // A sound lease has no more than its own length left. Any other is replaced.
+    match Lease::decode(&stored.bytes).filter(|holder| left <= holder.length()) {
+        Some(holder) if holder != wanted => {
+            Ok(LeaseState::Held { age: holder.length() - left, left })
+        }
+        None if is_news => Ok(LeaseState::NotTaken),
+        _ => put(keys, Key::Lease, wanted.encode(), wanted.length()).map(|()| LeaseState::Granted),
+    }
+}
+
+pub(super) fn renew(keys: &mut impl Keys, lease: Lease) -> Result<bool> {
+    let held = holds(keys, lease)?;
+    if held {
+        put(keys, Key::Lease, lease.encode(), lease.length())?;
+    }
+    Ok(held)
+}
+
+pub(super) fn write(keys: &mut impl Keys, free: Option<Lease>, write: &Write) -> Result<bool> {
+    if free.map_or(Ok(false), |lease| holds(keys, lease))? {
+        keys.remove(Key::Lease)?;
+    }
+    if let Some((pause, keep)) = write.pause {
+        let stored = keys.get(Key::Pause)?.unwrap_or_default();
+        if Pause::decode(&stored.bytes).is_none() || stored.expires <= keys.now() + keep {
+            put(keys, Key::Pause, pause.encode(), keep)?;
+        }
+    }
+    write.record.as_ref().map_or(Ok(true), |record| write_record(keys, record))
+}
+
+fn write_record(keys: &mut impl Keys, new: &NewRecord) -> Result<bool> {
+    let invalidated = keys::decode_invalidation(&bytes(keys, Key::Invalidated)?, now(keys));
+    if invalidated.is_some_and(|time| new.fetched <= time) {
+        return Ok(false);
+    }
+    let stored = bytes(keys, Key::Record)?;
+    if record::rank(&stored) == new.replaces || !record::outranks(&stored, &new.bytes) {
+        put(keys, Key::Record, new.bytes.clone(), new.keep)?;
+        keys.remove(Key::Pause)?;
+    }
+    Ok(true)
+}
+
+/// The note is written first, because it bars the record even if that is never removed.
+pub(super) fn invalidate(keys: &mut impl Keys) -> Result<()> {
+    let expires = |key| Ok(keys.get(key)?.unwrap_or_default().expires);
+    let (now, (least, most)) = (now(keys), INVALIDATION_KEPT);
+    let keep = Time::max(expires(Key::Record)?, expires(Key::Invalidated)?) - now;
+    put(keys, Key::Invalidated, keys::encode_invalidation(now), keep.clamp(least, most))?;
+    keys.remove(Key::Record)
+}
