@@ -25,7 +25,7 @@
 //! | one value | [`Slot`]           | [`BackgroundSlot`]          |
 //! | by key    | `Cache`            | `BackgroundCache`           |
 //!
-//! A hit is one `ArcSwap` load and one read of a coarse clock, and writes nothing that threads
+//! A hit is one `ArcSwap` load and one read of a cheap clock, and writes nothing that threads
 //! share. Fetchers are synchronous and are never interrupted, so give their I/O a timeout.
 //!
 //! # Promises
@@ -58,7 +58,7 @@
 //! | `file` | `FileStore`, which needs no server (Unix) |
 //! | `redis` | `RedisStore` |
 
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 #![warn(missing_docs, missing_debug_implementations)]
 // The state machine carries a little for each optional layer. The build with all of them is the
 // one that finds dead code.

@@ -27,10 +27,10 @@ use crate::time::{Span, Time};
 /// # Ok::<(), freshslot::Error>(())
 /// ```
 #[derive(Clone, Debug)]
-pub struct ManualClock(Arc<Dials>);
+pub struct ManualClock(Arc<Counters>);
 
 #[derive(Debug)]
-struct Dials {
+struct Counters {
     time: AtomicU64,
     suspended: AtomicU64,
     stepped_back: AtomicU64,
@@ -40,7 +40,7 @@ impl ManualClock {
     /// A stopped clock that shows the present time.
     #[must_use]
     pub fn new() -> Self {
-        Self(Arc::new(Dials {
+        Self(Arc::new(Counters {
             time: AtomicU64::new(Span::since_epoch(SystemTime::now()).0),
             suspended: AtomicU64::new(0),
             stepped_back: AtomicU64::new(0),
@@ -57,7 +57,7 @@ impl ManualClock {
 
     /// Lets `by` pass.
     pub fn advance(&self, by: Duration) {
-        turn(&self.0.time, by, Time::LAST);
+        add(&self.0.time, by, Time::LAST);
     }
 
     /// Lets `by` pass with the machine asleep: only the wall clock moves.
@@ -72,7 +72,7 @@ impl ManualClock {
     /// assert!(Snapshot::is_stale(&slot.peek().unwrap()));
     /// ```
     pub fn suspend(&self, by: Duration) {
-        turn(&self.0.suspended, by, Time::LAST);
+        add(&self.0.suspended, by, Time::LAST);
         self.advance(by);
     }
 
@@ -86,7 +86,7 @@ impl ManualClock {
     /// assert_eq!(clock.now() + Duration::from_secs(3600), before);
     /// ```
     pub fn step_back(&self, by: Duration) {
-        turn(&self.0.stepped_back, by, self.time());
+        add(&self.0.stepped_back, by, self.time());
     }
 
     pub(super) fn time(&self) -> Time {
@@ -104,6 +104,6 @@ impl Default for ManualClock {
     }
 }
 
-fn turn(dial: &AtomicU64, by: Duration, stop: Time) {
-    dial.update(SeqCst, SeqCst, |at| (Time(at) + Span::of(by)).min(stop).0);
+fn add(counter: &AtomicU64, by: Duration, limit: Time) {
+    _ = counter.fetch_update(SeqCst, SeqCst, |at| Some((Time(at) + Span::of(by)).min(limit).0));
 }

@@ -9,16 +9,23 @@ use std::time::{Duration, SystemTime};
 use crossbeam_utils::CachePadded;
 
 pub use self::manual::ManualClock;
-use self::os::{Native, Source};
-use self::timeline::Timeline;
+use self::os::Native;
+use self::timeline::{Source, Timeline};
 use crate::time::{Span, Time};
 
 static SYSTEM: CachePadded<Timeline> = CachePadded::new(Timeline::new());
 
 #[cfg(test)]
 thread_local! {
-    /// How often this thread has consulted a timeline.
+    /// How often this thread has consulted the system's timeline.
     pub(crate) static READS: std::cell::Cell<u32> = const { std::cell::Cell::new(0) };
+}
+
+#[inline(always)]
+fn system() -> &'static Timeline {
+    #[cfg(test)]
+    READS.set(READS.get() + 1);
+    &SYSTEM
 }
 
 #[derive(Clone, Debug)]
@@ -31,48 +38,59 @@ pub(crate) enum Clock {
 #[derive(Clone, Copy)]
 pub(crate) struct Moment {
     pub time: Time,
-    awake: Time,
+    suspended: Span,
 }
 
 impl Moment {
     /// How long the machine was suspended between `earlier` and this moment.
     pub fn suspended_since(self, earlier: Self) -> Span {
-        (self.time - earlier.time) - (self.awake - earlier.awake)
+        (self.suspended - earlier.suspended).min(self.time - earlier.time)
     }
 }
 
+/// Runs at least once a second while the system's clock is in use, and about 20 times at most.
+#[cold]
+fn resync() -> Time {
+    SYSTEM.resync(&Native)
+}
+
 impl Clock {
-    /// Whether `deadline` is still ahead. Exact, yet one coarse read unless the deadline is near,
-    /// and none if it is never.
-    #[inline]
+    /// Whether `deadline` is still ahead, exactly.
+    #[inline(always)]
     pub fn is_before(&self, deadline: Time) -> bool {
+        self.is_well_before(deadline) || self.is_just_before(deadline)
+    }
+
+    /// Whether a cheap clock proves that `deadline` is still ahead. `false` proves nothing, and
+    /// may go on until [`is_before`](Self::is_before) or [`now`](Self::now) is called.
+    ///
+    /// It reads no clock for a deadline that is never, near or past.
+    #[inline(always)]
+    pub fn is_well_before(&self, deadline: Time) -> bool {
         deadline == Time::NEVER
-            || matches!(self, Self::System) && SYSTEM.is_well_before(&Native, deadline)
-            || self.is_just_before(deadline)
+            || matches!(self, Self::System) && system().is_well_before(&Native, deadline)
     }
 
     #[cold]
     fn is_just_before(&self, deadline: Time) -> bool {
-        match self {
-            Self::System => SYSTEM.move_window(&Native) < deadline,
-            Self::Manual(clock) => clock.time() < deadline,
-        }
+        self.now() < deadline
     }
 
     pub fn now(&self) -> Time {
         match self {
-            Self::System => SYSTEM.now(&Native),
+            Self::System => system().now(&Native).unwrap_or_else(resync),
             Self::Manual(clock) => clock.time(),
         }
     }
 
+    /// Costs what [`now`](Self::now) does.
     pub fn moment(&self) -> Moment {
         let time = self.now();
-        let awake = match self {
-            Self::System => os::awake(),
-            Self::Manual(clock) => time - clock.suspended(),
+        let suspended = match self {
+            Self::System => SYSTEM.suspended(),
+            Self::Manual(clock) => clock.suspended(),
         };
-        Moment { time, awake }
+        Moment { time, suspended }
     }
 
     /// Places a wall-clock time on the timeline, given a reading `now` that was just taken.
