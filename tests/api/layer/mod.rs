@@ -7,6 +7,8 @@ mod fleet;
 #[cfg(all(unix, feature = "redis"))]
 mod on_redis;
 #[cfg(all(unix, feature = "redis"))]
+mod redis;
+#[cfg(all(unix, feature = "redis"))]
 mod server;
 mod suite;
 

@@ -1,81 +1,13 @@
-//! `RedisStore`: its URLs, its connections, and what it leaves on the server.
+//! What `RedisStore` leaves on the server.
 
-use std::net::TcpListener;
-use std::time::Instant;
+use freshslot::{Access, Fetched, Snapshot};
 
-use freshslot::{Access, Fetched, RedisStore, Snapshot};
-
-use super::server::{self, PASSWORD, Server, free_port};
+use super::server::{Server, free_port};
 use super::{join_with, layer, peer};
-use crate::support::log::Lines;
 use crate::support::*;
 
 const RECORD: &str = "freshslot:{4:test:3:key}:record";
 const LEASE: &str = "freshslot:{4:test:3:key}:lease";
-
-#[test]
-fn a_bad_url_is_an_error_that_does_not_quote_it() {
-    for url in
-        ["", "hunter2", "http://:hunter2@h", "redis://:hunter2@h/db", "redis://h?protocol=hunter2"]
-    {
-        let error = RedisStore::open(url).unwrap_err();
-        assert!(!format!("{error} {error:?}").contains("hunter2"), "{error}");
-    }
-    #[cfg(not(feature = "redis-tls"))]
-    assert!(RedisStore::open("rediss://127.0.0.1").unwrap_err().to_string().contains("TLS"));
-}
-
-#[test]
-fn a_silent_server_costs_one_connection_and_under_a_second() {
-    let first_fetch = |_| {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let address = listener.local_addr().unwrap();
-        let lines = Lines::with(format!("{address} "));
-        let layer = layer(&RedisStore::open(format!("redis://:{PASSWORD}@{address}/3")).unwrap());
-        let start = Instant::now();
-        assert_eq!(peer(&layer, 1).read(), Ok(1));
-        let took = start.elapsed();
-        (2..10).for_each(|n| assert_eq!(peer(&layer, n).read(), Ok(n)));
-
-        listener.set_nonblocking(true).unwrap();
-        assert_eq!(listener.incoming().map_while(Result::ok).count(), 1);
-        assert_eq!(lines.levels().len(), usize::from(cfg!(feature = "log")));
-        took
-    };
-    // This bounds a sum of timeouts. The machine may stall in any one try.
-    assert!((0..5).map(first_fetch).any(|took| took < SECOND));
-}
-
-#[test]
-#[ignore = "needs redis-server"]
-fn no_password_reaches_a_log() {
-    for options in [&[][..], &["--rename-command", "AUTH", ""]] {
-        let server = Server::start(options);
-        let lines = Lines::with(format!(":{} ", server.port));
-        let store = RedisStore::open(server.url().replace(PASSWORD, "wr0ng")).unwrap();
-        assert_eq!(peer(&layer(&store), 1).read(), Ok(1));
-        assert_eq!(lines.levels().len(), usize::from(cfg!(feature = "log")));
-        assert!(!format!("{} {:?}", lines.text(), layer(&store)).contains("wr0ng"));
-    }
-}
-
-#[test]
-#[ignore = "needs redis-server"]
-fn the_urls_database_is_used_on_one_connection_that_is_replaced_when_it_closes() {
-    let server = Server::start(&[]);
-    let layer = layer(&RedisStore::open(server.url() + "/3").unwrap().timeout(MINUTE));
-    let mut admin = server.connect();
-    (1..10).for_each(|n| assert_eq!(peer(&layer, n).read(), Ok(1)));
-    let info: String = server::run(&mut admin, "INFO");
-    assert!(
-        info.contains("db3:keys=1,") && info.contains("total_connections_received:2\r"),
-        "{info}"
-    );
-
-    assert_eq!(server::run::<u32>(&mut admin, "CLIENT KILL TYPE normal"), 1);
-    server::run::<()>(&mut admin, "SCRIPT FLUSH");
-    assert_eq!(peer(&layer, 2).read(), Ok(1));
-}
 
 #[test]
 #[ignore = "needs redis-server"]

@@ -1,5 +1,6 @@
 //! A Redis server of the test's own, on a free loopback port.
 
+use std::hash::{BuildHasher, RandomState};
 use std::net::TcpListener;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
@@ -18,8 +19,11 @@ pub struct Server {
     child: Child,
 }
 
+/// It is below the ports that systems give to outgoing connections, so that none of those takes
+/// it while its server is down.
 pub fn free_port() -> u16 {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+    let mut ports = (0..).map(|n| 10_000 + (RandomState::new().hash_one(n) % 22_000) as u16);
+    ports.find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok()).unwrap()
 }
 
 /// `None` if another process took the port first.
@@ -27,31 +31,47 @@ fn spawn(port: u16, directory: &PathBuf, options: &[String]) -> Option<Child> {
     let log = directory.join("redis.log");
     _ = std::fs::remove_file(&log);
     let mut child = Command::new("redis-server")
-        .args(["--bind", "127.0.0.1", "--port", &port.to_string(), "--save", ""])
+        // A sentinel needs a file to keep its state in.
+        .args(["redis.conf", "--bind", "127.0.0.1", "--port", &port.to_string(), "--save", ""])
         .args(["--requirepass", PASSWORD, "--logfile", "redis.log"])
         .args(options)
         .current_dir(directory)
+        .stdin(Stdio::null())
         .stdout(Stdio::null())
         .spawn()
         .expect("redis-server is installed");
-    let is_ready =
-        || std::fs::read_to_string(&log).is_ok_and(|log| log.contains("Ready to accept"));
+    let is_ready = || {
+        let log = std::fs::read_to_string(&log).unwrap_or_default();
+        log.contains("Ready to accept") || log.contains("Sentinel ID is")
+    };
     eventually(|| is_ready() || child.try_wait().unwrap().is_some());
     is_ready().then_some(child)
 }
 
 impl Server {
     pub fn start(options: &[&str]) -> Self {
-        let options: Vec<_> = options.iter().map(|option| option.to_string()).collect();
+        Self::start_with(|| options.iter().map(|option| option.to_string()).collect())
+    }
+
+    /// Calls `options` again if it must try again, since a port among them may have been taken.
+    pub fn start_with(mut options: impl FnMut() -> Vec<String>) -> Self {
         let attempt = |_| {
-            let port = free_port();
+            let (port, options) = (free_port(), options());
             let name = format!("redis-{}-{port}", std::process::id());
             let directory = PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join(name);
             std::fs::create_dir_all(&directory).unwrap();
-            let child = spawn(port, &directory, &options)?;
-            Some(Self { port, directory, options: options.clone(), child })
+            std::fs::write(directory.join("redis.conf"), "").unwrap();
+            let Some(child) = spawn(port, &directory, &options) else {
+                _ = std::fs::remove_dir_all(&directory);
+                return None;
+            };
+            Some(Self { port, directory, options, child })
         };
         (0..5).find_map(attempt).expect("redis-server starts")
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
     }
 
     pub fn url(&self) -> String {
@@ -74,7 +94,7 @@ impl Server {
 
     pub fn signal(&self, signal: libc::c_int) {
         // SAFETY: the child has not been waited for, so the id is still its own.
-        assert_eq!(unsafe { libc::kill(self.child.id() as libc::pid_t, signal) }, 0);
+        assert_eq!(unsafe { libc::kill(self.id() as libc::pid_t, signal) }, 0);
     }
 
     pub fn kill(&mut self) {

@@ -34,14 +34,7 @@ macro_rules! on_every_store {
         }
 
         #[cfg(all(unix, feature = "redis"))]
-        mod redis {
-            $(#[test]
-            #[ignore = "needs redis-server"]
-            fn $name() {
-                let server = crate::layer::server::Server::start(&[]);
-                super::$name(&server.store());
-            })*
-        }
+        crate::layer::redis::on_every_redis!($($name)*);
     };
 }
 
