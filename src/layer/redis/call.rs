@@ -46,8 +46,19 @@ pub(super) struct Call {
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Options {
-    pub writes: bool,
+    pub demand: Demand,
     pub even_if_skipped: bool,
+}
+
+/// What a call asks of a server, from the least to the most. A server that refuses one of these
+/// may well meet those before it: a full one answers reads.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Demand {
+    /// Any answer, such as a redirect or a map of the cluster.
+    Answer,
+    #[default]
+    Read,
+    Write,
 }
 
 impl Call {
@@ -66,7 +77,7 @@ impl Call {
 
     /// Marks a call that sets a key. Only such a call shows that a full server has room again.
     pub fn writes(&mut self) -> &mut Self {
-        self.options.writes = true;
+        self.options.demand = Demand::Write;
         self
     }
 

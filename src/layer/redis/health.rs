@@ -1,6 +1,6 @@
 //! Whether a server is worth trying, and what the log says about it.
 
-use super::call::Options;
+use super::call::{Demand, Options};
 use crate::clock::Clock;
 use crate::sync::Mutex;
 use crate::time::{Span, Time};
@@ -30,8 +30,8 @@ pub(super) struct Health {
 struct Outage {
     cause: String,
     skip_until: Option<Time>,
-    /// A full or read-only server still answers reads, so they do not end its outage.
-    refuses_writes: bool,
+    /// Only a call that asks this much ends the outage, though any success ends the skipping.
+    unmet: Demand,
 }
 
 impl Health {
@@ -57,11 +57,11 @@ impl Health {
         Ok(())
     }
 
-    pub fn succeed(&self, wrote: bool) {
+    pub fn succeed(&self, met: Demand) {
         let mut outage = lock(&self.outage);
         let ended = outage.take_if(|outage| {
             outage.skip_until = None;
-            wrote || !outage.refuses_writes
+            met >= outage.unmet
         });
         drop(outage);
         if ended.is_some() {
@@ -69,9 +69,9 @@ impl Health {
         }
     }
 
-    pub fn fail(&self, cause: String, refuses_writes: bool) -> Failure {
+    pub fn fail(&self, cause: String, unmet: Demand) -> Failure {
         let skip_until = Some(Clock::System.now() + SKIP);
-        let outage = Outage { cause: cause.clone(), skip_until, refuses_writes };
+        let outage = Outage { cause: cause.clone(), skip_until, unmet };
         let earlier = lock(&self.outage).replace(outage);
         let (address, skip) = (self.address.clone(), SKIP.duration());
         if earlier.is_none_or(|earlier| earlier.cause != cause) {

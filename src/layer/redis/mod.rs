@@ -19,7 +19,7 @@ use std::time::Duration;
 
 use redis::FromRedisValue;
 
-use self::call::Call;
+use self::call::{Call, Demand};
 use self::health::{Failure, Health};
 use self::server::{Location, Server};
 use super::store::Store;
@@ -158,7 +158,7 @@ impl RedisStore {
         };
         // The crate's error would quote the reply, which may hold a value.
         R::from_redis_value(reply?)
-            .map_err(|_| self.health().fail("its reply is not the script's".into(), false))
+            .map_err(|_| self.health().fail("its reply is not the script's".into(), Demand::Answer))
     }
 
     fn health(&self) -> &Health {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use redis::{ConnectionInfo, RedisError, RedisResult, Value};
 
-use super::call::Options;
+use super::call::{Demand, Options};
 use super::connection::{Connection, connect, describe};
 use super::health::{Failure, Health};
 #[cfg(feature = "redis-sentinel")]
@@ -59,7 +59,8 @@ impl Server {
         let run_on = |mut connection: Box<dyn Connection>| {
             let reply = exchange(&mut *connection)?;
             self.keep(connection);
-            self.health.succeed(options.writes && !matches!(reply, Value::ServerError(_)));
+            let redirected = matches!(reply, Value::ServerError(_));
+            self.health.succeed(if redirected { Demand::Answer } else { options.demand });
             Ok(reply)
         };
 
@@ -72,9 +73,10 @@ impl Server {
                 Err(_) => self.idle().connections.clear(),
             }
         }
-        let connection = self.connect(timeout).map_err(|cause| self.health.fail(cause, false))?;
+        let connection =
+            self.connect(timeout).map_err(|cause| self.health.fail(cause, Demand::Answer))?;
         run_on(connection).map_err(|error| {
-            self.health.fail(self.describe(&error, timeout), options.writes && is_refusal(&error))
+            self.health.fail(self.describe(&error, timeout), unmet(&error, options.demand))
         })
     }
 
@@ -119,7 +121,12 @@ impl Server {
     }
 }
 
-/// Whether the server will go on answering reads. Before Redis 7, any error in a script is `ERR`.
-fn is_refusal(error: &RedisError) -> bool {
-    matches!(error.code(), Some("OOM" | "READONLY" | "MISCONF" | "NOREPLICAS" | "NOPERM" | "ERR"))
+/// The least demand that the server has shown it cannot meet.
+fn unmet(error: &RedisError, demand: Demand) -> Demand {
+    match error.code() {
+        None => Demand::Answer,
+        // Before Redis 7, any error in a script is `ERR`.
+        Some("OOM" | "READONLY" | "MISCONF" | "NOREPLICAS" | "NOPERM" | "ERR") => demand,
+        Some(_) => demand.min(Demand::Read),
+    }
 }

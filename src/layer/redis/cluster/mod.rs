@@ -10,7 +10,7 @@ use redis::cluster::ClusterClient;
 use redis::{Cmd, ConnectionInfo, ErrorKind, Value};
 
 use self::router::{Request, Router};
-use super::call::{Call, Options};
+use super::call::{Call, Demand, Options};
 use super::health::{Failure, Health};
 use super::server::{Location, Server};
 use super::{OpenError, url};
@@ -110,7 +110,7 @@ impl Cluster {
         options: Options,
         timeout: Duration,
     ) -> Result<Value, Failure> {
-        let options = Options { writes: false, ..options };
+        let options = Options { demand: Demand::Answer, ..options };
         self.health.admit(options)?;
         let mut nodes: Vec<_> = lock(&self.nodes).values().cloned().collect();
         nodes.sort_by_cached_key(|node| (node.health.is_failing(), !node.is_connected(), random()));
@@ -124,10 +124,10 @@ impl Cluster {
                 map => Ok(map),
             });
             if map.is_ok() {
-                self.health.succeed(false);
+                self.health.succeed(Demand::Answer);
                 return map;
             }
         }
-        Err(self.health.fail("no node gave a map of the cluster".into(), false))
+        Err(self.health.fail("no node gave a map of the cluster".into(), Demand::Answer))
     }
 }

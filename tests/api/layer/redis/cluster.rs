@@ -7,6 +7,7 @@ use freshslot::RedisStore;
 use super::load::{KEYS, Load, PROCESSES, SHARED, become_worker};
 use super::servers::{Cluster, Single};
 use super::{cold, poll, shares, shares_key};
+use crate::layer::server::{Server, free_port};
 use crate::support::log::Lines;
 use crate::support::*;
 
@@ -109,4 +110,22 @@ fn the_log_names_a_store_of_the_wrong_kind() {
     let lines = Lines::with(format!(":{} ", single.0.port));
     assert!(!shares(&RedisStore::cluster([single.0.url()]).unwrap().timeout(MINUTE)));
     assert_eq!(lines.text().contains("cluster support disabled"), cfg!(feature = "log"));
+}
+
+/// As while a cluster is down: its nodes give their map, and refuse every script.
+#[test]
+#[ignore = "needs redis-server"]
+fn a_node_that_gives_only_its_map_is_one_outage_in_the_log() {
+    let node = Server::start_with(|| {
+        let options = format!("--cluster-enabled yes --cluster-port {}", free_port());
+        options.split(' ').map(String::from).collect()
+    });
+    node.run::<()>("CLUSTER ADDSLOTSRANGE 0 16382");
+    let store = RedisStore::cluster([node.url()]).unwrap().timeout(MINUTE);
+    let lines = Lines::with(format!("at 127.0.0.1:{} ", node.port));
+    poll(|| {
+        assert!(!shares_key(&store, "key"));
+        node.run::<String>("INFO errorstats").contains("errorstat_CLUSTERDOWN:count=2")
+    });
+    assert_eq!(lines.levels().len(), usize::from(cfg!(feature = "log")), "{}", lines.text());
 }
