@@ -31,7 +31,7 @@ use crate::time::{Span, Time};
 #[derive(Clone, Copy)]
 #[must_use]
 pub struct Access<R = ()> {
-    pub(crate) needs: Needs,
+    pub(crate) limits: Limits,
     pub(crate) rule: R,
 }
 
@@ -58,7 +58,7 @@ impl Action {
 
 /// The built-in rules.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Needs {
+pub(crate) struct Limits {
     min_ttl: Option<Span>,
     max_age: Span,
     refresh_after: Span,
@@ -66,7 +66,7 @@ pub(crate) struct Needs {
     pub give_up_after: Option<u32>,
 }
 
-impl Needs {
+impl Limits {
     pub const NONE: Self = Self {
         min_ttl: None,
         max_age: Span::MAX,
@@ -87,12 +87,12 @@ impl Needs {
         self.min_ttl.map_or(Time::NEVER, |ttl| times.expires - ttl)
     }
 
-    /// Judges a value for a call that began at `asked`. Age is taken then, so that waiting does
+    /// Judges a value for a call. Age is taken when the call `began`, so that waiting does
     /// not move what "newer than" means.
-    pub fn verdict(&self, times: &Times, asked: Time, now: Time) -> Action {
-        if now >= self.lasts_until(times) || asked >= times.started + self.max_age {
+    pub fn verdict(&self, times: &Times, began: Time, now: Time) -> Action {
+        if now >= self.lasts_until(times) || began >= times.started + self.max_age {
             Action::Wait
-        } else if asked >= times.started + self.refresh_after {
+        } else if began >= times.started + self.refresh_after {
             Action::Refresh
         } else {
             Action::Use
@@ -104,7 +104,7 @@ impl Access {
     /// Asks nothing beyond the policy.
     #[inline]
     pub const fn new() -> Self {
-        Self { needs: Needs::NONE, rule: () }
+        Self { limits: Limits::NONE, rule: () }
     }
 }
 
@@ -121,7 +121,7 @@ impl<R> Access<R> {
     /// ```
     #[inline]
     pub const fn min_ttl(mut self, ttl: Duration) -> Self {
-        self.needs.min_ttl = Some(match self.needs.min_ttl {
+        self.limits.min_ttl = Some(match self.limits.min_ttl {
             Some(longer) if longer.0 > Span::of(ttl).0 => longer,
             _ => Span::of(ttl),
         });
@@ -144,7 +144,7 @@ impl<R> Access<R> {
     /// ```
     #[inline]
     pub const fn max_age(mut self, age: Duration) -> Self {
-        self.needs.max_age = shorter(self.needs.max_age, age);
+        self.limits.max_age = shorter(self.limits.max_age, age);
         self
     }
 
@@ -161,7 +161,7 @@ impl<R> Access<R> {
     /// ```
     #[inline]
     pub const fn refresh_after(mut self, age: Duration) -> Self {
-        self.needs.refresh_after = shorter(self.needs.refresh_after, age);
+        self.limits.refresh_after = shorter(self.limits.refresh_after, age);
         self
     }
 
@@ -176,7 +176,7 @@ impl<R> Access<R> {
     /// ```
     #[inline]
     pub const fn timeout(mut self, timeout: Duration) -> Self {
-        self.needs.timeout = Some(match self.needs.timeout {
+        self.limits.timeout = Some(match self.limits.timeout {
             Some(other) => shorter(other, timeout),
             None => Span::of(timeout),
         });
@@ -201,7 +201,7 @@ impl<R> Access<R> {
     /// ```
     #[inline]
     pub const fn give_up_after(mut self, failures: u32) -> Self {
-        self.needs.give_up_after = Some(match self.needs.give_up_after {
+        self.limits.give_up_after = Some(match self.limits.give_up_after {
             Some(fewer) if fewer < failures => fewer,
             _ => failures,
         });
@@ -223,7 +223,7 @@ impl<R> Access<R> {
     /// ```
     #[inline]
     pub fn decide<T, F: Fn(&Snapshot<T>) -> Action>(self, rule: F) -> Access<(R, F)> {
-        Access { needs: self.needs, rule: (self.rule, rule) }
+        Access { limits: self.limits, rule: (self.rule, rule) }
     }
 }
 
@@ -240,7 +240,7 @@ impl Default for Access {
 
 impl<R> fmt::Debug for Access<R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Access").field(&self.needs).finish()
+        f.debug_tuple("Access").field(&self.limits).finish()
     }
 }
 

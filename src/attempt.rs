@@ -1,13 +1,14 @@
 //! What a fetcher is told, and what it can say back.
 
 use std::fmt;
-// Relaxed throughout, with no partner: each atomic here is a whole message and guards no data.
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::Arc;
 use std::time::Duration;
 
-use crate::access::Needs;
-use crate::machine::{Origin, Settings};
+use crate::access::Limits;
+use crate::clock::Moment;
+use crate::fetched::Revision;
+use crate::flight::Flight;
+use crate::settings::Settings;
 use crate::time::{Span, Time};
 
 /// One run of a fetcher.
@@ -27,54 +28,34 @@ use crate::time::{Span, Time};
 /// ```
 pub struct Attempt<'a, T> {
     pub(crate) previous: Option<&'a T>,
-    pub(crate) brief: &'a Brief<'a>,
+    pub(crate) settings: &'a Settings,
+    pub(crate) context: &'a Context,
 }
 
 /// All that a fetch knows when it starts, but for the previous value.
-pub(crate) struct Brief<'a> {
-    pub settings: &'a Settings,
-    pub beacon: &'a Beacon,
-    pub failures: u32,
+#[derive(Clone)]
+#[cfg_attr(not(feature = "shared"), expect(dead_code, reason = "only a layer reads all of it"))]
+pub(crate) struct Context {
+    pub flight: Arc<Flight>,
+    pub call: Call,
+    pub start: Moment,
+    /// `start` by the system's clock.
+    pub real_start: Time,
     pub abandon_at: Time,
-    pub terms: Terms,
-    /// Where the previous value came from.
-    pub origin: Option<Origin>,
-    /// The system's time of the last `expire` or `invalidate`. No older fetch will do.
-    pub floor: Time,
+    pub failures: u32,
+    pub previous_revision: Option<Revision>,
+    /// The system's time of the last `expire` or `invalidate`. No fetch from before it will do.
+    pub invalidated_at: Time,
 }
 
 /// What the call that started a fetch asks of it.
 #[derive(Clone, Copy)]
-pub(crate) struct Terms {
-    pub needs: Needs,
-    /// When that call began.
-    pub asked: Time,
-    /// How long the fetch may wait for another process's.
+#[cfg_attr(not(feature = "shared"), expect(dead_code, reason = "only a layer reads it"))]
+pub(crate) struct Call {
+    pub limits: Limits,
+    pub began: Time,
+    /// How long the fetcher may wait for somebody else's fetch.
     pub patience: Span,
-}
-
-/// The line between a running fetcher and its slot.
-#[derive(Default)]
-pub(crate) struct Beacon {
-    cancelled: AtomicBool,
-    /// The fetcher has been told that it is cancelled.
-    heard: AtomicBool,
-    quiet: AtomicU64,
-}
-
-impl Beacon {
-    pub fn set_cancelled(&self, cancelled: bool) {
-        self.cancelled.store(cancelled, Relaxed);
-    }
-
-    /// Whether an error is only the fetcher's answer to being cancelled.
-    pub fn was_heeded(&self) -> bool {
-        self.heard.load(Relaxed) && self.quiet() == Span::ZERO
-    }
-
-    pub fn quiet(&self) -> Span {
-        Span(self.quiet.load(Relaxed))
-    }
 }
 
 impl<'a, T> Attempt<'a, T> {
@@ -88,7 +69,7 @@ impl<'a, T> Attempt<'a, T> {
     /// How many fetches in a row have failed before this one.
     #[must_use]
     pub fn failures(&self) -> u32 {
-        self.brief.failures
+        self.context.failures
     }
 
     /// If this attempt fails, none starts for `pause`, whatever the policy. Meanwhile calls get
@@ -105,7 +86,28 @@ impl<'a, T> Attempt<'a, T> {
     /// assert!(slot.get(|_| Ok(Fetched::forever(1))).is_err());
     /// ```
     pub fn retry_after(&self, pause: Duration) {
-        self.brief.beacon.quiet.fetch_max(Span::of(pause).0, Relaxed);
+        self.context.flight.raise_retry_after(Span::of(pause));
+    }
+
+    /// If this attempt fails, the held value goes too, as by [`invalidate`](crate::Slot::invalidate).
+    /// It is for a 404 or a revoked grant, after which the old value is worse than none.
+    ///
+    /// The failure and its backoff count as usual, so set [`fail_fast`](crate::Policy::fail_fast)
+    /// to keep callers from fetching during the pause. A value that is `set` meanwhile stays.
+    ///
+    /// ```
+    /// # use freshslot::{Fetched, Slot};
+    /// # use std::time::Duration;
+    /// let user = Slot::new();
+    /// user.set(Fetched::new("deleted since", Duration::ZERO));
+    /// let gone = user.get(|attempt| {
+    ///     attempt.discard_previous();
+    ///     Err("404 Not Found".into())
+    /// });
+    /// assert!(gone.is_err() && user.peek().is_none());
+    /// ```
+    pub fn discard_previous(&self) {
+        self.context.flight.set_discards_previous();
     }
 
     /// Whether nobody waits for the result any more, so that a long fetcher may as well stop.
@@ -113,7 +115,7 @@ impl<'a, T> Attempt<'a, T> {
     /// That is so after `set`, `shutdown` or [`abandon_after`](crate::Policy::abandon_after), and
     /// for a background cache's load whose waiters have all timed out. An error that the fetcher
     /// returns once it has seen `true` is not a further failure, unless it came with
-    /// [`retry_after`](Self::retry_after).
+    /// [`retry_after`](Self::retry_after) or [`discard_previous`](Self::discard_previous).
     ///
     /// ```
     /// # use freshslot::*;
@@ -128,10 +130,10 @@ impl<'a, T> Attempt<'a, T> {
     /// ```
     #[must_use]
     pub fn is_cancelled(&self) -> bool {
-        let Brief { settings, beacon, abandon_at, .. } = self.brief;
-        let cancelled = beacon.cancelled.load(Relaxed) || !settings.clock.is_before(*abandon_at);
+        let Context { flight, abandon_at, .. } = self.context;
+        let cancelled = flight.is_cancelled() || !self.settings.clock.is_before(*abandon_at);
         if cancelled {
-            beacon.heard.store(true, Relaxed);
+            flight.set_saw_cancel();
         }
         cancelled
     }

@@ -63,8 +63,8 @@ impl Backoff {
 
     /// Your own curve, from the number of failures in a row (1 or more) to the pause.
     ///
-    /// It runs under the slot's lock, so it must only compute. If it panics, the slot pauses
-    /// for 5 seconds.
+    /// It runs with no lock held, and may run more than once for a failure. If it panics, the slot
+    /// pauses for 5 seconds.
     ///
     /// ```
     /// # use std::time::Duration;

@@ -15,6 +15,9 @@ pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 /// a parser's `Debug` can hold the whole file. Even `Display` may quote input: if that is secret,
 /// map the error in your fetcher.
 ///
+/// The text of [`Fetch`](Self::Fetch) holds its cause, and so does its `source()`. To print the
+/// cause once, print this error alone (`{error}`), and not its chain (anyhow's `{error:#}`).
+///
 /// ```
 /// use freshslot::Slot;
 /// use std::error::Error as _;
@@ -33,7 +36,8 @@ pub enum Error {
     #[error("fetch failed: {0}")]
     Fetch(#[source] FetchError),
 
-    /// Another thread's fetch outlasted the timeout.
+    /// Another caller's fetch, or a background one, outlasted the timeout. If fetches have been
+    /// failing, [`status().last_error`](crate::Status::last_error) says why, and so does the log.
     #[error("timed out waiting for a fetch")]
     Timeout,
 

@@ -26,32 +26,36 @@ pub(crate) type FetchResult<T> = Result<Fetched<T>, BoxError>;
 pub struct Fetched<T> {
     pub(crate) body: Body<T>,
     pub(crate) life: Life,
-    /// What a new value counts against a cache's capacity.
-    pub(crate) weight: u64,
-    /// The shared layer's record of the value.
-    pub(crate) record: Option<RecordTag>,
+    /// `None` for a value that the fetcher got from the origin, and shared with nobody.
+    pub(crate) revision: Option<Revision>,
+    /// An earlier fetch brought the value, and this one only found it.
+    pub(crate) reused: bool,
 }
 
+#[cfg_attr(not(feature = "shared"), expect(dead_code, reason = "only a layer defers"))]
 pub(crate) enum Body<T> {
     New(T),
     Unchanged,
-    /// Another process is fetching. Nothing failed.
-    Deferred,
+    /// Nothing new, and no failure. Ask again after this much real time.
+    Deferred(Span),
 }
 
 #[derive(Clone, Copy, Debug)]
+#[cfg_attr(not(feature = "shared"), expect(dead_code, reason = "only a layer dates a value"))]
 pub(crate) enum Life {
     For(Span),
     Until(SystemTime),
     Known(Lifetime),
 }
 
+/// Tells a fetcher which of two values is the newer. The core only keeps it.
 #[derive(Clone, Copy)]
-pub(crate) struct RecordTag {
-    /// When the record's fetch began, by the store's clock.
-    pub fetched: Time,
-    /// An earlier fetch made the record, and this one only read it.
-    pub reused: bool,
+#[cfg_attr(not(feature = "shared"), expect(dead_code, reason = "only a layer compares them"))]
+pub(crate) enum Revision {
+    /// When the value's fetch began, by this host's clock.
+    Local(Time),
+    /// The same, by a clock that processes share.
+    Shared(Time),
 }
 
 impl<T> Fetched<T> {
@@ -93,7 +97,7 @@ impl<T> Fetched<T> {
     }
 
     pub(crate) fn of(body: Body<T>, life: Life) -> Self {
-        Self { body, life, weight: 1, record: None }
+        Self { body, life, revision: None, reused: false }
     }
 }
 

@@ -26,7 +26,7 @@
 //! | by key    | `Cache`            | `BackgroundCache`           |
 //!
 //! A hit is one `ArcSwap` load and one read of a cheap clock, and writes nothing that threads
-//! share. Fetchers are synchronous and are never interrupted, so give their I/O a timeout.
+//! share. A blocking fetcher is never interrupted, so give its I/O a timeout.
 //!
 //! # Promises
 //!
@@ -52,6 +52,9 @@
 //! | feature | gives |
 //! | --- | --- |
 //! | `log` (default) | a warning for each failure that a stale value hides, and from the third in a row an error |
+//! | `async` | `get_async` and `get_with_async`, on any runtime |
+//! | `tracing` | a span around each fetch, and the log lines as events |
+//! | `metrics` | counters of fetches, waits, evictions and store errors, by the `metrics` crate |
 //! | `keyed` | `Cache` and `BackgroundCache` |
 //! | `shared` | `Layer`, a second level that processes share, with `Codec` and `MemoryStore` |
 //! | `json` | the `Json` codec |
@@ -60,9 +63,6 @@
 
 #![deny(unsafe_code)]
 #![warn(missing_docs, missing_debug_implementations)]
-// The state machine carries a little for each optional layer. The build with all of them is the
-// one that finds dead code.
-#![cfg_attr(not(all(feature = "keyed", feature = "shared")), allow(dead_code, unused_imports))]
 
 mod access;
 mod attempt;
@@ -70,14 +70,22 @@ mod background;
 mod backoff;
 #[cfg(feature = "keyed")]
 mod cache;
+mod change_hook;
 mod clock;
+mod core;
+mod driver;
+mod entry;
 mod error;
+mod event;
 mod fetched;
+mod flight;
+mod fork;
 #[cfg(feature = "shared")]
 mod layer;
-mod machine;
+mod observe;
 mod policy;
 mod reader;
+mod settings;
 mod slot;
 mod snapshot;
 mod status;
@@ -100,10 +108,7 @@ pub use snapshot::Snapshot;
 pub use status::Status;
 
 #[cfg(feature = "keyed")]
-pub use {
-    cache::{BackgroundCache, Cache},
-    machine::EvictionCause,
-};
+pub use cache::{BackgroundCache, Cache, EvictionCause};
 
 #[cfg(all(unix, feature = "file"))]
 pub use layer::FileStore;

@@ -3,8 +3,10 @@
 use std::fmt;
 use std::sync::Arc;
 
-use crate::clock::Clock;
-use crate::machine::{Entry, Host, Machine};
+use crate::core::{self, Owner};
+use crate::entry::Entry;
+use crate::settings::Settings;
+use crate::time::Time;
 use crate::{Attempt, BoxError, Error, Fetched, Slot, Snapshot};
 
 /// A handle on a [`Slot`] for one thread's hot loop.
@@ -51,7 +53,7 @@ impl<'a, T> Reader<'a, T> {
         fetcher: impl FnOnce(&Attempt<'_, T>) -> Result<Fetched<T>, BoxError>,
     ) -> Result<&T, Error> {
         let slot = self.slot;
-        self.last.get(&slot.settings.clock, move || slot.get(fetcher))
+        self.last.get(slot.settings(), move || slot.get(fetcher))
     }
 
     /// As [`Slot::peek`].
@@ -63,7 +65,7 @@ impl<'a, T> Reader<'a, T> {
 
     /// As [`Slot::reject`], of the value that this reader's last call gave.
     pub fn reject(&self) -> bool {
-        self.last.reject(&self.slot.machine, self.slot)
+        self.last.reject(self.slot)
     }
 }
 
@@ -83,10 +85,10 @@ impl<T> Last<T> {
     #[inline(always)]
     pub fn get(
         &mut self,
-        clock: &Clock,
+        settings: &Settings,
         miss: impl FnOnce() -> Result<Snapshot<T>, Error>,
     ) -> Result<&T, Error> {
-        if (self.0.as_ref()).is_some_and(|entry| clock.is_before(entry.calm_until())) {
+        if (self.0.as_ref()).is_some_and(|entry| entry.is_hit(settings, Time::NEVER)) {
             return Ok(self.value().expect("just checked"));
         }
         self.reload(miss)
@@ -112,7 +114,7 @@ impl<T> Last<T> {
         Ok(&self.0.insert(Arc::clone(Snapshot::entry(&read()?))).value)
     }
 
-    pub fn reject(&self, machine: &Machine<T>, host: &dyn Host<T>) -> bool {
-        (self.0.as_ref()).is_some_and(|entry| machine.reject(host, entry))
+    pub fn reject(&self, owner: &impl Owner<T>) -> bool {
+        (self.0.as_ref()).is_some_and(|entry| core::reject(owner, entry))
     }
 }

@@ -3,9 +3,16 @@
 use std::fmt;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 
+use crate::change_hook::ChangeHook;
 use crate::clock::Clock;
-use crate::machine::{EvictionCause, Host, Machine, Settings};
-use crate::sync::const_fn;
+use crate::core::{self, Inner, Owner};
+use crate::driver::blocking;
+#[cfg(feature = "async")]
+use crate::driver::future;
+use crate::entry::Entry;
+use crate::event::Event;
+use crate::settings::Settings;
+use crate::sync::{ArcSwapOption, Mutex, const_fn};
 use crate::{
     Access, Attempt, BoxError, Error, Fetched, ManualClock, Policy, Reader, Rule, Snapshot, Status,
 };
@@ -38,10 +45,13 @@ type ErrorHook = Box<dyn Fn(&Error, u32) + Send + Sync>;
 /// | [`invalidate`](Self::invalidate) | nothing | `None` | not stored; only its caller and earlier waiters get it |
 ///
 /// All but `reject` clear the backoff.
+#[repr(C)] // What a hit reads comes first, and what a refresh writes comes last.
 pub struct Slot<T> {
-    pub(crate) machine: Machine<T>,
-    pub(crate) settings: Settings,
+    entry: ArcSwapOption<Entry<T>>,
+    settings: Settings,
     on_error: Option<ErrorHook>,
+    on_change: Option<Box<ChangeHook<T>>>,
+    inner: Mutex<Inner<T>>,
 }
 
 impl<T> Slot<T> {
@@ -50,9 +60,11 @@ impl<T> Slot<T> {
         #[must_use]
         pub fn new() -> Self {
             Self {
-                machine: Machine::new(),
+                entry: ArcSwapOption::const_empty(),
                 settings: Settings::DEFAULT,
                 on_error: None,
+                on_change: None,
+                inner: Mutex::new(Inner::new()),
             }
         }
     }
@@ -67,6 +79,20 @@ impl<T> Slot<T> {
     #[must_use]
     pub const fn with_policy(mut self, policy: Policy) -> Self {
         self.settings.policy = policy;
+        self
+    }
+
+    /// Names the slot in log lines, spans, metrics and `Debug` output. Without a name, they carry
+    /// the name of `T`.
+    ///
+    /// ```
+    /// # use freshslot::Slot;
+    /// static TOKEN: Slot<String> = Slot::new().with_name("billing token");
+    /// assert!(format!("{TOKEN:?}").contains("billing token"));
+    /// ```
+    #[must_use]
+    pub const fn with_name(mut self, name: &'static str) -> Self {
+        self.settings.name = Some(name);
         self
     }
 
@@ -98,6 +124,27 @@ impl<T> Slot<T> {
         self
     }
 
+    /// Calls `hook` for each new value, fetched or [`set`](Self::set), once readers can see it. A
+    /// value that is only [renewed](Fetched::unchanged) is not new. It is not `const`: a `static`
+    /// then needs `LazyLock`.
+    ///
+    /// No lock is held, and `hook` may call the slot. Its calls never overlap and come in order. If
+    /// a value is stored while it runs, the thread that is running it calls it again. A value that
+    /// is overtaken meanwhile may be skipped, but the last one never is.
+    ///
+    /// ```
+    /// # use freshslot::{Fetched, Slot};
+    /// let (changed, has_changed) = std::sync::mpsc::channel();
+    /// let level = Slot::<u8>::new().on_change(move |new| changed.send(**new).unwrap());
+    /// level.set(Fetched::forever(3));
+    /// assert_eq!(has_changed.try_recv(), Ok(3));
+    /// ```
+    #[must_use]
+    pub fn on_change(mut self, hook: impl Fn(&Snapshot<T>) + Send + Sync + 'static) -> Self {
+        self.on_change = Some(Box::new(ChangeHook::new(Box::new(hook))));
+        self
+    }
+
     /// The value, fetched first if need be.
     ///
     /// When the value is due, one caller runs its `fetcher` and the others get the old value at
@@ -117,7 +164,7 @@ impl<T> Slot<T> {
     ///
     /// # Panics
     ///
-    /// A panic in `fetcher`, in the error hook or in `T`'s `Drop` reaches the caller that ran it,
+    /// A panic in `fetcher`, in a hook or in `T`'s `Drop` reaches the caller that ran it,
     /// and no other. The slot goes on working: after a fetcher's panic the old value stays, and a
     /// waiter or the next call fetches at once.
     #[inline(always)]
@@ -125,9 +172,9 @@ impl<T> Slot<T> {
         &self,
         fetcher: impl FnOnce(&Attempt<'_, T>) -> Result<Fetched<T>, BoxError>,
     ) -> Result<Snapshot<T>, Error> {
-        match self.machine.hit(&self.settings.clock) {
+        match core::hit(&self.entry, &self.settings) {
             Some(held) => Ok(held),
-            None => self.machine.get_inline(self, &const { Access::new() }, fetcher),
+            None => blocking::get(self, &const { Access::new() }, fetcher),
         }
     }
 
@@ -147,17 +194,85 @@ impl<T> Slot<T> {
         access: Access<impl Rule<T>>,
         fetcher: impl FnOnce(&Attempt<'_, T>) -> Result<Fetched<T>, BoxError>,
     ) -> Result<Snapshot<T>, Error> {
-        match self.machine.hit_with(&self.settings.clock, &access) {
+        match core::hit_with(&self.entry, &self.settings, &access) {
             Some(held) => Ok(held),
-            None => self.machine.get_inline(self, &access, fetcher),
+            None => blocking::get(self, &access, fetcher),
         }
+    }
+
+    /// As [`get`](Self::get), with an async fetcher. Needs the feature `async`.
+    ///
+    /// Threads and tasks, on any runtimes, share one fetch. A hit is ready at the first poll. The
+    /// future is `Send` if `fetcher` and its future are. Write the fetcher as `async |attempt| ..`
+    /// or as an `async fn`: `|_| async { .. }` does not compile.
+    ///
+    /// At [`abandon_after`](Policy::abandon_after) the fetcher's future is dropped and the call
+    /// returns. A blocking `get` can hang on the thread that must poll the running fetch.
+    ///
+    /// # Cancel safety
+    ///
+    /// The future can be dropped at any await. If it was fetching, that is no failure: the old
+    /// value stays, and a waiter or the next call fetches. One that is kept but no longer polled
+    /// is a hung fetch.
+    ///
+    /// So **the fetch dies with its caller**. It never completes if callers' timeouts are shorter
+    /// than it is, and it can lose a single-use refresh token. For either, use a
+    /// [`BackgroundSlot`](crate::BackgroundSlot), whose fetch outlives its callers.
+    ///
+    /// # Errors
+    ///
+    /// As `get`.
+    ///
+    /// # Panics
+    ///
+    /// As `get`.
+    ///
+    /// ```
+    /// use freshslot::{Fetched, Policy, Slot};
+    /// use std::time::Duration;
+    ///
+    /// static TOKEN: Slot<String> = Slot::new().with_policy(Policy::token());
+    /// # async fn request_token() -> std::io::Result<String> { Ok("secret".into()) }
+    /// # pollster::block_on(async {
+    /// let token = TOKEN
+    ///     .get_async(async |_| Ok(Fetched::new(request_token().await?, Duration::from_secs(3600))))
+    ///     .await?;
+    /// assert_eq!(*token, "secret");
+    /// # Ok::<(), freshslot::Error>(()) }).unwrap();
+    /// ```
+    #[cfg(feature = "async")]
+    #[inline]
+    pub fn get_async(
+        &self,
+        fetcher: impl AsyncFnOnce(&Attempt<'_, T>) -> Result<Fetched<T>, BoxError>,
+    ) -> impl Future<Output = Result<Snapshot<T>, Error>> {
+        future::get(self, Access::new(), fetcher)
+    }
+
+    /// As [`get_async`](Self::get_async), with this call's own rules.
+    ///
+    /// # Errors
+    ///
+    /// As [`get_with`](Self::get_with).
+    ///
+    /// # Panics
+    ///
+    /// As `get_with`.
+    #[cfg(feature = "async")]
+    #[inline]
+    pub fn get_with_async(
+        &self,
+        access: Access<impl Rule<T>>,
+        fetcher: impl AsyncFnOnce(&Attempt<'_, T>) -> Result<Fetched<T>, BoxError>,
+    ) -> impl Future<Output = Result<Snapshot<T>, Error>> {
+        future::get(self, access, fetcher)
     }
 
     /// What is held, however old. It reads no clock, and never fetches or waits.
     #[inline]
     #[must_use]
     pub fn peek(&self) -> Option<Snapshot<T>> {
-        self.machine.peek()
+        core::peek(&self.entry)
     }
 
     /// A handle for one thread's hot loop, whose reads write no memory.
@@ -168,7 +283,7 @@ impl<T> Slot<T> {
     /// Counters and the state of the backoff. It takes the slot's lock for a moment.
     #[must_use]
     pub fn status(&self) -> Status {
-        self.machine.status(self)
+        core::status(self)
     }
 
     /// Stores a value, as if it had just been fetched. [`Fetched::unchanged`] renews the held
@@ -181,7 +296,7 @@ impl<T> Slot<T> {
     /// assert_eq!(slot.peek().as_deref(), Some(&7));
     /// ```
     pub fn set(&self, value: Fetched<T>) {
-        self.machine.set(self, value);
+        core::set(self, value);
     }
 
     /// Makes the value stale now, so that the next call refreshes it.
@@ -195,7 +310,7 @@ impl<T> Slot<T> {
     /// # Ok::<(), freshslot::Error>(())
     /// ```
     pub fn expire(&self) {
-        self.machine.expire(self);
+        core::expire(self);
     }
 
     /// Withdraws the value if it is still `seen`: the answer to a 401. Any number of threads
@@ -215,7 +330,7 @@ impl<T> Slot<T> {
     /// # Ok::<(), freshslot::Error>(())
     /// ```
     pub fn reject(&self, seen: &Snapshot<T>) -> bool {
-        self.machine.reject(self, Snapshot::entry(seen))
+        core::reject(self, Snapshot::entry(seen))
     }
 
     /// Forgets the value. No call that starts later gets it, or the result of a running fetch.
@@ -228,18 +343,34 @@ impl<T> Slot<T> {
     /// assert!(slot.peek().is_none());
     /// ```
     pub fn invalidate(&self) {
-        self.machine.invalidate(self, EvictionCause::Invalidated);
+        core::invalidate(self);
+    }
+
+    pub(crate) fn has_change_hook(&self) -> bool {
+        self.on_change.is_some()
     }
 }
 
-impl<T> Host<T> for Slot<T> {
+impl<T> Owner<T> for Slot<T> {
+    #[inline]
     fn settings(&self) -> &Settings {
         &self.settings
     }
 
-    fn on_failure(&self, error: &Error, in_a_row: u32) {
-        if let Some(hook) = &self.on_error {
-            hook(error, in_a_row);
+    #[inline]
+    fn entry(&self) -> &ArcSwapOption<Entry<T>> {
+        &self.entry
+    }
+
+    fn inner(&self) -> &Mutex<Inner<T>> {
+        &self.inner
+    }
+
+    fn on_event(&self, event: &Event<T>) {
+        match (event, &self.on_error, &self.on_change) {
+            (Event::Failed { error, in_a_row, .. }, Some(hook), _) => hook(error, *in_a_row),
+            (Event::Stored { entry, sequence }, _, Some(hook)) => hook.notify(entry, *sequence),
+            _ => {}
         }
     }
 }
@@ -253,8 +384,9 @@ impl<T> Default for Slot<T> {
 impl<T> fmt::Debug for Slot<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Slot")
+            .field("name", &self.settings.name::<T>())
             .field("held", &self.peek())
-            .field("refreshing", &self.machine.is_refreshing())
+            .field("refreshing", &core::is_refreshing(self))
             .finish_non_exhaustive()
     }
 }

@@ -6,8 +6,7 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::Error;
-use crate::machine::Entry;
+use crate::entry::Entry;
 use crate::sync::Guard;
 use crate::time::Time;
 
@@ -98,10 +97,6 @@ impl<T> Snapshot<T> {
             Some(entry) => entry,
             None => unreachable!("both constructors hold an entry"),
         }
-    }
-
-    pub(crate) fn unsatisfied(this: &Self) -> Error {
-        Error::Unsatisfied { age: Self::age(this), remaining: Self::remaining(this) }
     }
 }
 

@@ -1,6 +1,8 @@
-//! Locking, logging and randomness, each in the one form that the crate uses.
+//! Locking, panics and randomness, each in the one form that the crate uses.
 
+use std::any::Any;
 use std::hash::{BuildHasher, RandomState};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::PoisonError;
 
 use rand::TryRng;
@@ -13,16 +15,22 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Logs at the named level, if the `log` feature is on. A logger is user code: hold no lock.
-macro_rules! report {
-    ($level:ident, $($message:tt)+) => {{
-        #[cfg(feature = "log")]
-        log::log!(target: "freshslot", log::Level::$level, $($message)+);
-        #[cfg(not(feature = "log"))]
-        let _ = (stringify!($level), format_args!($($message)+));
-    }};
+/// Keeps the first panic in a series of calls to user code, so that the rest still run.
+#[derive(Default)]
+pub(crate) struct Panics(Option<Box<dyn Any + Send>>);
+
+impl Panics {
+    pub fn catch(&mut self, code: impl FnOnce()) {
+        self.0 = self.0.take().or(catch_unwind(AssertUnwindSafe(code)).err());
+    }
+
+    /// Passes it on, unless the thread is unwinding already.
+    pub fn resume(self) {
+        if let Some(panic) = self.0.filter(|_| !std::thread::panicking()) {
+            resume_unwind(panic);
+        }
+    }
 }
-pub(crate) use report;
 
 /// Random bits from the OS. A thread-local generator would panic while its thread exits, and
 /// would give forked workers the same jitter.

@@ -56,7 +56,7 @@ impl<T> Mutex<T> {
     }
 
     pub fn lock(&self) -> LockResult<MutexGuard<'_, T>> {
-        LOCKS.with(|locks| locks.update(|count| count + 1));
+        LOCKS.with(|locks| locks.set(locks.get() + 1));
         self.0.lock()
     }
 }
@@ -66,7 +66,7 @@ pub(crate) struct Condvar(loom::sync::Condvar);
 
 impl Condvar {
     pub fn wait<'a, T>(&self, guard: MutexGuard<'a, T>) -> LockResult<MutexGuard<'a, T>> {
-        SLEEPS.with(|sleeps| sleeps.update(|count| count + 1));
+        SLEEPS.with(|sleeps| sleeps.set(sleeps.get() + 1));
         self.0.wait(guard)
     }
 
@@ -75,8 +75,8 @@ impl Condvar {
         &self,
         guard: MutexGuard<'a, T>,
         _: Duration,
-    ) -> LockResult<MutexGuard<'a, T>> {
-        self.wait(guard)
+    ) -> LockResult<(MutexGuard<'a, T>, ())> {
+        Ok((self.wait(guard).unwrap(), ()))
     }
 }
 

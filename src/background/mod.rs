@@ -1,17 +1,21 @@
 //! One value, fetched by a background thread.
 
-mod keeper;
+mod keep_fresh;
 mod reader;
-pub(crate) mod worker;
+mod shared;
+pub(crate) mod workers;
 
 use std::fmt;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
+use std::time::Duration;
 
-use self::keeper::Keeper;
 pub use self::reader::BackgroundReader;
-use crate::fetched::FetchResult;
-use crate::machine::{EvictionCause, Host, Launcher, Machine, Runner, Settings, Urgency};
+use self::shared::Shared;
+use crate::core::{self, Owner, Priority};
+use crate::driver::blocking;
+#[cfg(feature = "async")]
+use crate::driver::future;
 use crate::{Access, Attempt, BoxError, Error, Fetched, Rule, Slot, Snapshot, Status};
 
 /// A [`Slot`] that owns its fetcher and runs it on a background thread, so that no caller with a
@@ -32,20 +36,12 @@ use crate::{Access, Attempt, BoxError, Error, Fetched, Rule, Slot, Snapshot, Sta
 pub struct BackgroundSlot<T> {
     shared: Arc<Shared<T>>,
     /// Counts the handles. The threads hold `shared` too.
-    owner: Arc<Owner<T>>,
+    handles: Arc<ShutDownOnDrop<T>>,
 }
 
-type OwnedFetcher<T> = Box<dyn Fn(&Attempt<'_, T>) -> FetchResult<T> + Send + Sync>;
+struct ShutDownOnDrop<T>(Arc<Shared<T>>);
 
-struct Shared<T> {
-    slot: Slot<T>,
-    fetcher: OwnedFetcher<T>,
-    keeper: Keeper,
-}
-
-struct Owner<T>(Arc<Shared<T>>);
-
-impl<T> Drop for Owner<T> {
+impl<T> Drop for ShutDownOnDrop<T> {
     fn drop(&mut self) {
         self.0.shut_down();
     }
@@ -59,9 +55,8 @@ impl<T: Send + Sync + 'static> Slot<T> {
         self,
         fetcher: impl Fn(&Attempt<'_, T>) -> Result<Fetched<T>, BoxError> + Send + Sync + 'static,
     ) -> BackgroundSlot<T> {
-        let shared =
-            Arc::new(Shared { slot: self, fetcher: Box::new(fetcher), keeper: Keeper::new() });
-        BackgroundSlot { owner: Arc::new(Owner(Arc::clone(&shared))), shared }
+        let shared = Shared::new(self, Box::new(fetcher));
+        BackgroundSlot { handles: Arc::new(ShutDownOnDrop(Arc::clone(&shared))), shared }
     }
 }
 
@@ -70,9 +65,12 @@ impl<T: Send + Sync + 'static> BackgroundSlot<T> {
     /// point, and after each backoff. The clock-free [`peek`](Self::peek) is then enough for a
     /// config, once a first [`get`](Self::get) has waited for it.
     ///
-    /// One thread keeps the time. It checks the clock at least once a second, and leaves at least
-    /// 10 ms between fetches. [`get`](Self::get) still checks the time itself, so a frozen thread
-    /// hides no expiry.
+    /// It costs a thread for each slot, which checks the clock at least once a second. That leaves
+    /// 10 ms between fetches or, after a good one, the policy's
+    /// [`min_interval`](crate::Policy::min_interval) if that is longer and a value is still held.
+    /// [`get`](Self::get) checks the time itself, so a frozen thread hides no expiry.
+    ///
+    /// A forked child does not have the thread. Call this again there, on a clone.
     ///
     /// ```
     /// # use freshslot::{Fetched, Slot};
@@ -87,7 +85,7 @@ impl<T: Send + Sync + 'static> BackgroundSlot<T> {
     /// ```
     #[must_use]
     pub fn keep_fresh(self) -> Self {
-        Keeper::start(&self.shared);
+        self.shared.keep_fresh();
         self
     }
 
@@ -100,7 +98,7 @@ impl<T: Send + Sync + 'static> BackgroundSlot<T> {
     /// [`shutdown`](Self::shutdown).
     #[inline(always)]
     pub fn get(&self) -> Result<Snapshot<T>, Error> {
-        match self.machine().hit(&self.shared.settings().clock) {
+        match core::hit(self.shared.entry(), self.shared.settings()) {
             Some(held) => Ok(held),
             None => self.miss(&const { Access::new() }),
         }
@@ -117,7 +115,7 @@ impl<T: Send + Sync + 'static> BackgroundSlot<T> {
     /// If a [`decide`](Access::decide) rule does.
     #[inline(always)]
     pub fn get_with(&self, access: Access<impl Rule<T>>) -> Result<Snapshot<T>, Error> {
-        match self.machine().hit_with(&self.shared.settings().clock, &access) {
+        match core::hit_with(self.shared.entry(), self.shared.settings(), &access) {
             Some(held) => Ok(held),
             None => self.miss(&access),
         }
@@ -125,8 +123,49 @@ impl<T: Send + Sync + 'static> BackgroundSlot<T> {
 
     #[cold]
     fn miss(&self, access: &Access<impl Rule<T>>) -> Result<Snapshot<T>, Error> {
-        let runner = Runner::Background(&self.shared);
-        self.machine().get(&*self.shared, &access.needs, &access.rule, runner)
+        let spawn = |permit| self.shared.spawn(permit);
+        blocking::get_in_background(&*self.shared, access, Priority::LOWEST, spawn)
+    }
+
+    /// As [`get`](Self::get), but it awaits the thread's fetch. Needs the feature `async`.
+    ///
+    /// The fetch outlives its callers, so dropping the future loses nothing. The fetcher can run
+    /// async code by its runtime's `block_on`.
+    ///
+    /// # Errors
+    ///
+    /// As `get`.
+    ///
+    /// ```
+    /// # use freshslot::{Fetched, Slot};
+    /// # pollster::block_on(async {
+    /// let flags = Slot::new().in_background(|_| Ok(Fetched::forever(0b101)));
+    /// assert_eq!(*flags.get_async().await.unwrap(), 0b101);
+    /// # })
+    /// ```
+    #[cfg(feature = "async")]
+    #[inline]
+    pub fn get_async(&self) -> impl Future<Output = Result<Snapshot<T>, Error>> {
+        self.get_with_async(Access::new())
+    }
+
+    /// As [`get_async`](Self::get_async), with this call's own rules.
+    ///
+    /// # Errors
+    ///
+    /// As [`get_with`](Self::get_with).
+    ///
+    /// # Panics
+    ///
+    /// If a [`decide`](Access::decide) rule does.
+    #[cfg(feature = "async")]
+    #[inline]
+    pub fn get_with_async(
+        &self,
+        access: Access<impl Rule<T>>,
+    ) -> impl Future<Output = Result<Snapshot<T>, Error>> {
+        let spawn = |permit| self.shared.spawn(permit);
+        future::get_in_background(&*self.shared, access, Priority::LOWEST, spawn)
     }
 
     /// Starts a refresh now, without waiting for it.
@@ -143,7 +182,7 @@ impl<T: Send + Sync + 'static> BackgroundSlot<T> {
     /// assert!(status.refreshing || status.present);
     /// ```
     pub fn trigger(&self) {
-        self.machine().nudge(&*self.shared, &self.shared, true);
+        self.shared.trigger(true);
     }
 
     /// Cancels a running fetch, drops its result, and ends the threads. It returns at once.
@@ -159,11 +198,38 @@ impl<T: Send + Sync + 'static> BackgroundSlot<T> {
         self.shared.shut_down();
     }
 
+    /// Shuts down without losing a running fetch, whose issuer may already have rotated its token.
+    ///
+    /// No further fetch starts. A running one is not cancelled, and its value is stored. This
+    /// waits up to `timeout` for the threads to end and for [`on_change`](Slot::on_change) to
+    /// return, and then acts as [`shutdown`](Self::shutdown). It returns whether they ended.
+    ///
+    /// From the slot's own fetcher or hook it waits only for the other threads. If they end, that
+    /// fetcher's value is still stored.
+    ///
+    /// ```
+    /// # use freshslot::{Fetched, Slot};
+    /// # use std::time::Duration;
+    /// let (started, has_started) = std::sync::mpsc::channel();
+    /// let token = Slot::new().in_background(move |_| {
+    ///     started.send(())?;
+    ///     Ok(Fetched::forever("rotated"))
+    /// });
+    /// token.trigger();
+    /// has_started.recv().unwrap();
+    /// assert!(token.shutdown_timeout(Duration::from_secs(60)));
+    /// assert_eq!(token.peek().as_deref(), Some(&"rotated"));
+    /// ```
+    pub fn shutdown_timeout(&self, timeout: Duration) -> bool {
+        let (shared, clock) = (&*self.shared, &self.shared.settings().clock);
+        shared.workers.shut_down_within(timeout, clock, || core::apply_shutdown(shared))
+    }
+
     /// As [`Slot::peek`].
     #[inline]
     #[must_use]
     pub fn peek(&self) -> Option<Snapshot<T>> {
-        self.machine().peek()
+        self.shared.slot.peek()
     }
 
     /// As [`Slot::reader`].
@@ -174,84 +240,34 @@ impl<T: Send + Sync + 'static> BackgroundSlot<T> {
     /// As [`Slot::status`].
     #[must_use]
     pub fn status(&self) -> Status {
-        self.machine().status(&*self.shared)
+        core::status(&*self.shared)
     }
 
     /// As [`Slot::set`].
     pub fn set(&self, value: Fetched<T>) {
-        self.machine().set(&*self.shared, value);
+        core::set(&*self.shared, value);
     }
 
     /// As [`Slot::expire`]. The next call starts a refresh, and gets the stale value if the policy
     /// allows it.
     pub fn expire(&self) {
-        self.machine().expire(&*self.shared);
+        core::expire(&*self.shared);
     }
 
     /// As [`Slot::reject`].
     pub fn reject(&self, seen: &Snapshot<T>) -> bool {
-        self.machine().reject(&*self.shared, Snapshot::entry(seen))
+        core::reject(&*self.shared, Snapshot::entry(seen))
     }
 
     /// As [`Slot::invalidate`].
     pub fn invalidate(&self) {
-        self.machine().invalidate(&*self.shared, EvictionCause::Invalidated);
-    }
-
-    #[inline]
-    fn machine(&self) -> &Machine<T> {
-        &self.shared.slot.machine
-    }
-}
-
-impl<T> Shared<T> {
-    fn shut_down(&self) {
-        self.keeper.stop();
-        self.slot.machine.shut_down(self);
-    }
-
-    fn work(&self, fetcher: impl Fn(&Attempt<'_, T>) -> FetchResult<T>) {
-        let mut fetcher = |attempt: &Attempt<'_, T>| {
-            let result = worker::fetch(|| fetcher(attempt));
-            self.keeper.rest();
-            result
-        };
-        worker::survive(|| self.slot.machine.work(self, Urgency::Refresh, &mut fetcher));
-    }
-}
-
-impl<T> Host<T> for Shared<T> {
-    #[inline]
-    fn settings(&self) -> &Settings {
-        &self.slot.settings
-    }
-
-    fn on_change(&self) {
-        self.keeper.wake();
-    }
-
-    fn on_failure(&self, error: &Error, in_a_row: u32) {
-        self.slot.on_failure(error, in_a_row);
-    }
-}
-
-impl<T: Send + Sync + 'static> Launcher for Arc<Shared<T>> {
-    /// Nothing queues here, so there is only one urgency.
-    fn urgency_of_wait(&self) -> Urgency {
-        Urgency::Refresh
-    }
-
-    fn launch(&self, _: Urgency) {
-        let shared = Arc::clone(self);
-        if let Err(cause) = worker::spawn(move || shared.work(&shared.fetcher)) {
-            self.work(|_| Err(worker::no_thread(&cause)));
-        }
+        core::invalidate(&*self.shared);
     }
 }
 
 impl<T> Clone for BackgroundSlot<T> {
     fn clone(&self) -> Self {
-        Self { shared: Arc::clone(&self.shared), owner: Arc::clone(&self.owner) }
+        Self { shared: Arc::clone(&self.shared), handles: Arc::clone(&self.handles) }
     }
 }
 

@@ -4,8 +4,9 @@ use std::fmt;
 
 use super::BackgroundSlot;
 use crate::Error;
-use crate::clock::Clock;
+use crate::core::Owner;
 use crate::reader::Last;
+use crate::settings::Settings;
 
 /// A [`Reader`](crate::Reader) for a [`BackgroundSlot`].
 ///
@@ -21,13 +22,13 @@ use crate::reader::Last;
 #[must_use]
 pub struct BackgroundReader<'a, T> {
     slot: &'a BackgroundSlot<T>,
-    clock: &'a Clock,
+    settings: &'a Settings,
     last: Last<T>,
 }
 
 impl<'a, T: Send + Sync + 'static> BackgroundReader<'a, T> {
     pub(super) fn new(slot: &'a BackgroundSlot<T>) -> Self {
-        Self { slot, clock: &slot.shared.slot.settings.clock, last: Last::NONE }
+        Self { slot, settings: slot.shared.settings(), last: Last::NONE }
     }
 
     /// As [`BackgroundSlot::get`].
@@ -38,7 +39,7 @@ impl<'a, T: Send + Sync + 'static> BackgroundReader<'a, T> {
     #[inline(always)]
     pub fn get(&mut self) -> Result<&T, Error> {
         let slot = self.slot;
-        self.last.get(self.clock, move || slot.get())
+        self.last.get(self.settings, move || slot.get())
     }
 
     /// As [`BackgroundSlot::peek`].
@@ -50,7 +51,7 @@ impl<'a, T: Send + Sync + 'static> BackgroundReader<'a, T> {
 
     /// As [`BackgroundSlot::reject`], of the value that this reader's last call gave.
     pub fn reject(&self) -> bool {
-        self.last.reject(self.slot.machine(), &*self.slot.shared)
+        self.last.reject(&*self.slot.shared)
     }
 }
 

@@ -3,15 +3,18 @@
 use std::borrow::Borrow;
 use std::fmt;
 use std::hash::Hash;
+use std::ops::Deref;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::Cache;
-use super::node::Node;
-use super::pool::Pool;
-use crate::background::worker;
+use super::pin::{Pin, PinOf};
+use super::pool::{LOAD, NESTED, Pool, REFRESH};
+use crate::background::workers::{self, Workers, ignore_panic};
+use crate::core::{self, Permit, Priority, Shutdown};
+use crate::driver::blocking;
 use crate::fetched::FetchResult;
-use crate::machine::{Launcher, Runner, Urgency};
 use crate::{Access, Attempt, BoxError, Error, Fetched, Rule, Snapshot, Status};
 
 /// A [`Cache`] that owns its fetcher: a [`BackgroundSlot`](crate::BackgroundSlot) for each key.
@@ -49,69 +52,82 @@ type OwnedFetcher<K, V> = Box<dyn Fn(&K, &Attempt<'_, V>) -> FetchResult<V> + Se
 struct Shared<K, V> {
     cache: Cache<K, V>,
     fetcher: OwnedFetcher<K, V>,
-    pool: Pool<K, V>,
+    workers: Arc<Workers>,
+    pool: Pool<Box<dyn Job<K, V>>>,
+}
+
+/// A queued fetch. It is a trait object so that naming the cache needs no bounds.
+trait Job<K, V>: Send {
+    fn is_wanted(&self) -> bool;
+    fn run(self: Box<Self>, fetcher: &Fetcher<'_, K, V>);
+}
+
+type Fetcher<'a, K, V> = dyn Fn(&K, &Attempt<'_, V>) -> FetchResult<V> + 'a;
+
+struct SharedCache<K, V>(Arc<Shared<K, V>>);
+
+impl<K, V> Deref for SharedCache<K, V> {
+    type Target = Cache<K, V>;
+
+    fn deref(&self) -> &Cache<K, V> {
+        &self.0.cache
+    }
+}
+
+impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Job<K, V>
+    for Permit<V, Arc<PinOf<K, V, SharedCache<K, V>>>>
+{
+    fn is_wanted(&self) -> bool {
+        Permit::is_wanted(self)
+    }
+
+    fn run(self: Box<Self>, fetcher: &Fetcher<'_, K, V>) {
+        let Some(permit) = self.start() else { return };
+        let finished = workers::call(&permit, |attempt| fetcher(&permit.owner().node.key, attempt));
+        permit.finish(finished);
+    }
 }
 
 struct Owner<K: Hash + Eq + Send + Sync, V: Send + Sync>(Arc<Shared<K, V>>);
 
 impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Drop for Owner<K, V> {
     fn drop(&mut self) {
-        let cache = &self.0.cache;
-        for node in cache.map.nodes().iter().filter(|node| node.machine.is_refreshing()) {
-            if let Some(pin) = cache.pin_node(node) {
-                node.machine.shut_down(&pin);
-            }
-        }
+        self.0.workers.shut_down(Shutdown::Done, || self.0.apply_shutdown());
     }
 }
 
 impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Shared<K, V> {
+    fn apply_shutdown(&self) {
+        for pin in self.cache.map.nodes().iter().filter_map(|node| self.cache.pin_node(node)) {
+            core::apply_shutdown(&pin);
+        }
+    }
+
     /// Works through one queue until it is empty.
-    fn work(&self, urgency: Urgency, fetcher: impl Fn(&K, &Attempt<'_, V>) -> FetchResult<V>) {
-        while let Some(node) = self.pool.next(urgency) {
-            worker::survive(|| {
-                let node = node;
-                let mut weighed = |attempt: &Attempt<'_, V>| {
-                    worker::fetch(|| Ok(self.cache.weigh(&node.key, fetcher(&node.key, attempt)?)))
-                };
-                if let Some(pin) = self.cache.pin_node(&node) {
-                    node.machine.work(&pin, urgency, &mut weighed);
-                }
-            });
+    fn work(&self, priority: Priority, fetcher: &Fetcher<'_, K, V>) {
+        while let Some(job) = self.pool.next(priority) {
+            ignore_panic(|| job.run(fetcher));
         }
+    }
+
+    fn priority_of_wait(&self) -> Priority {
+        if self.workers.includes_this_thread() { NESTED } else { LOAD }
     }
 }
 
-/// Launches the fetches of one key.
-struct Dispatch<'a, K, V> {
-    shared: &'a Arc<Shared<K, V>>,
-    node: &'a Arc<Node<K, V>>,
-}
-
-impl<K, V> Launcher for Dispatch<'_, K, V>
-where
-    K: Hash + Eq + Send + Sync + 'static,
-    V: Send + Sync + 'static,
-{
-    fn urgency_of_wait(&self) -> Urgency {
-        if self.shared.pool.employs_this_thread() { Urgency::Nested } else { Urgency::Load }
-    }
-
-    fn launch(&self, urgency: Urgency) {
-        if !self.shared.pool.submit(urgency, self.node) {
-            return self.shared.pool.thin(urgency, |node| {
-                if let Some(pin) = self.shared.cache.pin_node(node) {
-                    node.machine.drop_needless_fetch(&pin);
-                }
-            });
-        }
-        let shared = Arc::clone(self.shared);
-        let spawned = worker::spawn(move || {
-            shared.pool.employ_this_thread();
-            shared.work(urgency, &shared.fetcher);
-        });
-        if let Err(cause) = spawned {
-            self.shared.work(urgency, |_, _| Err(worker::no_thread(&cause)));
+impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Shared<K, V> {
+    fn spawn(self: &Arc<Self>, permit: Permit<V, &Pin<'_, K, V>>) {
+        let (node, priority) = (Arc::clone(&permit.owner().node), permit.priority());
+        // The caller has it pinned, so this cannot fail.
+        node.pin();
+        let pin = Arc::new(PinOf::new(SharedCache(Arc::clone(self)), node));
+        if self.pool.submit(priority, Box::new(permit.with_owner(pin)))
+            || self.pool.thin(priority, |job| job.is_wanted())
+        {
+            let body = move |shared: Arc<Self>| shared.work(priority, &shared.fetcher);
+            if let Err((_, cause)) = self.workers.spawn(Arc::clone(self), body) {
+                self.work(priority, &|_, _| Err(workers::no_thread(&cause)));
+            }
         }
     }
 }
@@ -120,11 +136,16 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Cache<K, V>
     /// Hands the cache its fetcher for good. See [`BackgroundCache`].
     #[must_use]
     pub fn in_background(
-        self,
+        mut self,
         fetcher: impl Fn(&K, &Attempt<'_, V>) -> Result<Fetched<V>, BoxError> + Send + Sync + 'static,
     ) -> BackgroundCache<K, V> {
-        let shared =
-            Arc::new(Shared { cache: self, fetcher: Box::new(fetcher), pool: Pool::new() });
+        let workers = Arc::clone(self.workers.insert(Workers::new()));
+        let shared = Arc::new(Shared {
+            cache: self,
+            fetcher: Box::new(fetcher),
+            workers,
+            pool: Pool::new(),
+        });
         BackgroundCache { owner: Arc::new(Owner(Arc::clone(&shared))), shared }
     }
 }
@@ -133,7 +154,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> BackgroundC
     /// Caps the threads that refresh keys with a usable value. The default is 4, and 0 counts as 1.
     #[must_use]
     pub fn max_refreshes(self, threads: usize) -> Self {
-        self.shared.pool.set_cap(Urgency::Refresh, threads);
+        self.shared.pool.set_cap(REFRESH, threads);
         self
     }
 
@@ -144,7 +165,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> BackgroundC
     /// thread, such as a `BackgroundSlot`'s, is not recognised and needs a timeout.
     #[must_use]
     pub fn max_loads(self, threads: usize) -> Self {
-        self.shared.pool.set_cap(Urgency::Load, threads);
+        self.shared.pool.set_cap(LOAD, threads);
         self
     }
 
@@ -164,7 +185,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> BackgroundC
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
         let cache = &self.shared.cache;
-        match cache.hit(key, |machine| machine.hit(&cache.settings.clock)) {
+        match cache.hit(key, |entry| core::hit(entry, &cache.settings)) {
             Some(held) => Ok(held),
             None => self.miss(key, &const { Access::new() }),
         }
@@ -186,7 +207,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> BackgroundC
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
         let cache = &self.shared.cache;
-        match cache.hit(key, |machine| machine.hit_with(&cache.settings.clock, &access)) {
+        match cache.hit(key, |entry| core::hit_with(entry, &cache.settings, &access)) {
             Some(held) => Ok(held),
             None => self.miss(key, &access),
         }
@@ -199,8 +220,75 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> BackgroundC
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
         let pin = self.shared.cache.pin_for_use(key);
-        let dispatch = Dispatch { shared: &self.shared, node: &pin.node };
-        pin.node.machine.get(&pin, &access.needs, &access.rule, Runner::Background(&dispatch))
+        let spawn = |permit| self.shared.spawn(permit);
+        blocking::get_in_background(&pin, access, self.shared.priority_of_wait(), spawn)
+    }
+
+    /// As [`BackgroundSlot::get_async`](crate::BackgroundSlot::get_async), for one key. Needs the feature `async`.
+    ///
+    /// # Errors
+    ///
+    /// As [`get`](Self::get).
+    ///
+    /// # Panics
+    ///
+    /// As `get`.
+    #[cfg(feature = "async")]
+    #[inline]
+    pub fn get_async<Q>(&self, key: &Q) -> impl Future<Output = Result<Snapshot<V>, Error>>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        self.get_with_async(key, Access::new())
+    }
+
+    /// As [`get_async`](Self::get_async), with this call's own rules.
+    ///
+    /// # Errors
+    ///
+    /// As [`get_with`](Self::get_with).
+    ///
+    /// # Panics
+    ///
+    /// As `get_with`.
+    #[cfg(feature = "async")]
+    #[expect(clippy::manual_async_fn, reason = "an `async fn` would hold each argument twice")]
+    #[inline]
+    pub fn get_with_async<Q>(
+        &self,
+        key: &Q,
+        access: Access<impl Rule<V>>,
+    ) -> impl Future<Output = Result<Snapshot<V>, Error>>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        async move {
+            let (shared, cache) = (&self.shared, &self.shared.cache);
+            if let Some(held) =
+                cache.hit(key, |entry| core::hit_with(entry, &cache.settings, &access))
+            {
+                return Ok(held);
+            }
+            let (pin, priority) = (cache.pin_for_use(key), shared.priority_of_wait());
+            crate::driver::future::get_in_background(&pin, access, priority, |permit| {
+                shared.spawn(permit)
+            })
+            .await
+        }
+    }
+
+    /// As [`BackgroundSlot::shutdown`](crate::BackgroundSlot::shutdown), for every key.
+    pub fn shutdown(&self) {
+        self.shared.workers.shut_down(Shutdown::Done, || self.shared.apply_shutdown());
+    }
+
+    /// As [`BackgroundSlot::shutdown_timeout`](crate::BackgroundSlot::shutdown_timeout), for every
+    /// key. Fetches that are still queued do not start.
+    pub fn shutdown_timeout(&self, timeout: Duration) -> bool {
+        let (shared, clock) = (&self.shared, &self.shared.cache.settings.clock);
+        shared.workers.shut_down_within(timeout, clock, || shared.apply_shutdown())
     }
 
     /// As [`Cache::peek`].

@@ -5,8 +5,10 @@ use std::collections::binary_heap::PeekMut;
 use std::collections::{BinaryHeap, VecDeque};
 use std::sync::Arc;
 
-use super::node::Node;
-use crate::machine::{Evicted, EvictionCause, Settings, Tenancy};
+use super::EvictionCause;
+use super::node::{Node, Unhooked};
+use crate::core::{self, Contents, Taken};
+use crate::settings::Settings;
 
 /// How many keys with no value keep their last failure and backoff.
 const FAILED_KEYS: usize = 1024;
@@ -31,7 +33,7 @@ pub(super) struct Sweep<'a, K, V> {
     unlisted: Vec<Arc<Node<K, V>>>,
 }
 
-type Eviction<K, V> = (Arc<Node<K, V>>, Evicted<V>, EvictionCause);
+type Eviction<K, V> = (Arc<Node<K, V>>, Taken<V>, EvictionCause);
 
 impl<'a, K, V> Sweep<'a, K, V> {
     pub fn new(settings: &'a Settings) -> Self {
@@ -77,10 +79,12 @@ impl<K, V> Books<K, V> {
         cause: EvictionCause,
         sweep: &mut Sweep<'_, K, V>,
     ) {
-        let (evicted, tenancy) = node.machine.evict(sweep.settings, min_weight);
+        let (evicted, contents) = core::take_if(&Unhooked(node, sweep.settings), |entry| {
+            u128::from(entry.weight()) >= min_weight
+        });
         sweep.evicted.extend(evicted.map(|evicted| (Arc::clone(node), evicted, cause)));
-        let weight = match tenancy {
-            Tenancy::Occupied(weight) => Some(weight),
+        let weight = match contents {
+            Contents::Value(weight) => Some(weight),
             _ => None,
         };
         if let Some(before) = node.count(weight) {
@@ -88,15 +92,15 @@ impl<K, V> Books<K, V> {
             self.weight -= u128::from(before);
         }
         node.set_vacant(weight.is_none());
-        match tenancy {
-            Tenancy::Occupied(weight) => {
+        match contents {
+            Contents::Value(weight) => {
                 self.len += 1;
                 self.weight += u128::from(weight);
                 self.enqueue(node);
             }
-            Tenancy::Failed => self.remember(node, sweep),
-            Tenancy::Vacant if node.retire() => sweep.retired.push(Arc::clone(node)),
-            Tenancy::Vacant | Tenancy::Pending => {}
+            Contents::Failure => self.remember(node, sweep),
+            Contents::Nothing if node.retire() => sweep.retired.push(Arc::clone(node)),
+            Contents::Nothing | Contents::Fetching => {}
         }
     }
 
@@ -133,7 +137,7 @@ impl<K, V> Books<K, V> {
         {
             oldest.in_failed.replace(false);
             // If it is in use, the end of that use files it again.
-            if !oldest.machine.is_refreshing() && oldest.retire() {
+            if !core::is_refreshing(&Unhooked(&oldest, sweep.settings)) && oldest.retire() {
                 sweep.retired.push(oldest);
             } else {
                 sweep.unlisted.push(oldest);

@@ -2,6 +2,7 @@
 
 mod background;
 mod books;
+mod cause;
 #[cfg_attr(freshslot_loom, path = "../../loom-tests/stand_in/map.rs")]
 mod map;
 mod node;
@@ -12,6 +13,7 @@ use std::borrow::Borrow;
 use std::fmt;
 use std::hash::Hash;
 use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -19,12 +21,17 @@ use crossbeam_utils::CachePadded;
 
 pub use self::background::BackgroundCache;
 use self::books::Books;
+pub use self::cause::EvictionCause;
 use self::map::Map;
 use self::pin::for_all;
+use crate::background::workers::Workers;
 use crate::clock::Clock;
-use crate::fetched::{Body, FetchResult};
-use crate::machine::{EvictionCause, Machine, Settings};
-use crate::sync::Mutex;
+use crate::core;
+use crate::driver::blocking;
+use crate::entry::Entry;
+use crate::fetched::FetchResult;
+use crate::settings::Settings;
+use crate::sync::{ArcSwapOption, Mutex};
 use crate::util::lock;
 use crate::{
     Access, Attempt, BoxError, Error, Fetched, ManualClock, Policy, Rule, Snapshot, Status,
@@ -61,11 +68,13 @@ pub struct Cache<K, V> {
     settings: Settings,
     tick: CachePadded<AtomicU64>,
     books: CachePadded<Mutex<Books<K, V>>>,
-    /// See `Host::floor`. One time serves all keys that have no value.
+    /// See `Owner::invalidated_at`. One time serves all keys that have no value.
     floor: AtomicU64,
     weigher: Option<Weigher<K, V>>,
     on_evict: Option<EvictHook<K, V>>,
     on_error: Option<ErrorHook<K>>,
+    /// Those of the background cache that this one has become.
+    workers: Option<Arc<Workers>>,
 }
 
 impl<K, V> Cache<K, V> {
@@ -82,6 +91,7 @@ impl<K, V> Cache<K, V> {
             weigher: None,
             on_evict: None,
             on_error: None,
+            workers: None,
         }
     }
 
@@ -89,6 +99,13 @@ impl<K, V> Cache<K, V> {
     #[must_use]
     pub fn with_policy(mut self, policy: Policy) -> Self {
         self.settings.policy = policy;
+        self
+    }
+
+    /// As [`Slot::with_name`](crate::Slot::with_name). No sink shows a key.
+    #[must_use]
+    pub fn with_name(mut self, name: &'static str) -> Self {
+        self.settings.name = Some(name);
         self
     }
 
@@ -173,13 +190,6 @@ impl<K, V> Cache<K, V> {
         // Relaxed, with no partner: it guards no data.
         self.tick.load(Relaxed)
     }
-
-    fn weigh(&self, key: &K, mut fetched: Fetched<V>) -> Fetched<V> {
-        if let (Some(weigher), Body::New(value)) = (&self.weigher, &fetched.body) {
-            fetched.weight = weigher(key, value);
-        }
-        fetched
-    }
 }
 
 impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
@@ -205,7 +215,7 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        match self.hit(key, |machine| machine.hit(&self.settings.clock)) {
+        match self.hit(key, |entry| core::hit(entry, &self.settings)) {
             Some(held) => Ok(held),
             None => self.miss(key, &const { Access::new() }, fetcher),
         }
@@ -241,9 +251,64 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        match self.hit(key, |machine| machine.hit_with(&self.settings.clock, &access)) {
+        match self.hit(key, |entry| core::hit_with(entry, &self.settings, &access)) {
             Some(held) => Ok(held),
             None => self.miss(key, &access, fetcher),
+        }
+    }
+
+    /// As [`Slot::get_async`](crate::Slot::get_async), for one key. Needs the feature `async`.
+    ///
+    /// # Errors
+    ///
+    /// As [`get`](Self::get).
+    ///
+    /// # Panics
+    ///
+    /// As `get`.
+    #[cfg(feature = "async")]
+    #[inline]
+    pub fn get_async<Q>(
+        &self,
+        key: &Q,
+        fetcher: impl AsyncFnOnce(&Attempt<'_, V>) -> Result<Fetched<V>, BoxError>,
+    ) -> impl Future<Output = Result<Snapshot<V>, Error>>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        self.get_with_async(key, Access::new(), fetcher)
+    }
+
+    /// As [`get_async`](Self::get_async), with this call's own rules.
+    ///
+    /// # Errors
+    ///
+    /// As [`get_with`](Self::get_with).
+    ///
+    /// # Panics
+    ///
+    /// As `get_with`.
+    #[cfg(feature = "async")]
+    #[expect(clippy::manual_async_fn, reason = "an `async fn` would hold each argument twice")]
+    #[inline]
+    pub fn get_with_async<Q>(
+        &self,
+        key: &Q,
+        access: Access<impl Rule<V>>,
+        fetcher: impl AsyncFnOnce(&Attempt<'_, V>) -> Result<Fetched<V>, BoxError>,
+    ) -> impl Future<Output = Result<Snapshot<V>, Error>>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        async move {
+            if let Some(held) =
+                self.hit(key, |entry| core::hit_with(entry, &self.settings, &access))
+            {
+                return Ok(held);
+            }
+            crate::driver::future::get(&self.pin_for_use(key), access, fetcher).await
         }
     }
 
@@ -251,14 +316,14 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     fn hit<Q: Hash + Eq + ?Sized>(
         &self,
         key: &Q,
-        read: impl FnOnce(&Machine<V>) -> Option<Snapshot<V>>,
+        read: impl FnOnce(&ArcSwapOption<Entry<V>>) -> Option<Snapshot<V>>,
     ) -> Option<Snapshot<V>>
     where
         K: Borrow<Q>,
     {
         self.map.glance(key, |node| {
             node.touch(self.tick());
-            read(&node.machine)
+            read(&node.entry)
         })
     }
 
@@ -273,9 +338,7 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        let pin = self.pin_for_use(key);
-        let weighed = |attempt: &Attempt<'_, V>| Ok(self.weigh(&pin.node.key, fetcher(attempt)?));
-        pin.node.machine.get_inline(&pin, access, weighed)
+        blocking::get(&self.pin_for_use(key), access, fetcher)
     }
 
     /// What the key holds, however old. It does not count as a use.
@@ -284,7 +347,7 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     where
         K: Borrow<Q>,
     {
-        self.map.find(key, |node| node.machine.peek())
+        self.map.find(key, |node| core::peek(&node.entry))
     }
 
     /// The key's [`Status`]: `present`, pending (only `refreshing`), or missing (neither). Its
@@ -303,7 +366,7 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     where
         K: Borrow<Q>,
     {
-        self.pin(key).map(|pin| pin.node.machine.status(&pin)).unwrap_or_default()
+        self.pin(key).map(|pin| core::status(&pin)).unwrap_or_default()
     }
 
     /// As [`Slot::set`](crate::Slot::set), for one key.
@@ -312,9 +375,8 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     ///
     /// If the weigher or the eviction hook does.
     pub fn set(&self, key: K, value: Fetched<V>) {
-        let value = self.weigh(&key, value);
         let pin = self.pin_or_insert(key).for_use();
-        pin.node.machine.set(&pin, value);
+        core::set(&pin, value);
     }
 
     /// As [`Slot::expire`](crate::Slot::expire), for one key.
@@ -324,7 +386,7 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     {
         self.raise_floor();
         if let Some(pin) = self.pin(key) {
-            pin.node.machine.expire(&pin);
+            core::expire(&pin);
         }
     }
 
@@ -342,7 +404,7 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     where
         K: Borrow<Q>,
     {
-        self.pin(key).is_some_and(|pin| pin.node.machine.reject(&pin, Snapshot::entry(seen)))
+        self.pin(key).is_some_and(|pin| core::reject(&pin, Snapshot::entry(seen)))
     }
 
     /// As [`Slot::invalidate`](crate::Slot::invalidate), for one key.
@@ -356,7 +418,7 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     {
         self.raise_floor();
         if let Some(pin) = self.pin(key) {
-            pin.node.machine.invalidate(&pin, EvictionCause::Invalidated);
+            core::invalidate(&pin);
         }
     }
 
@@ -376,8 +438,9 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     pub fn clear(&self) {
         self.raise_floor();
         for_all(self.map.nodes(), |node| {
-            if let Some(pin) = self.pin_node(&node) {
-                node.machine.invalidate(&pin, EvictionCause::Cleared);
+            if let Some(mut pin) = self.pin_node(&node) {
+                pin.invalidated = EvictionCause::Cleared;
+                core::invalidate(&pin);
             }
         });
     }
@@ -406,7 +469,7 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
         K: Clone,
     {
         let nodes = self.map.nodes().into_iter();
-        nodes.filter_map(|node| node.machine.peek().map(|held| (node.key.clone(), held)))
+        nodes.filter_map(|node| core::peek(&node.entry).map(|held| (node.key.clone(), held)))
     }
 }
 
@@ -414,6 +477,7 @@ impl<K, V> fmt::Debug for Cache<K, V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let capacity = lock(&self.books).capacity;
         f.debug_struct("Cache")
+            .field("name", &self.settings.name::<V>())
             .field("len", &self.len())
             .field("weight", &self.weight())
             .field("capacity", &capacity)

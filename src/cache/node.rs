@@ -2,8 +2,11 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use crate::machine::Machine;
+use crate::core::{Inner, Owner};
+use crate::entry::Entry;
+use crate::settings::Settings;
 use crate::sync::atomic::AtomicU32;
+use crate::sync::{ArcSwapOption, Mutex};
 // Relaxed throughout, with no partner. `pins` relies only on each update of one word being atomic,
 // and what must follow from it is ordered by the cache's lock.
 use crate::sync::atomic::Ordering::Relaxed;
@@ -23,12 +26,28 @@ pub(super) struct Node<K, V> {
     pub counted: Flag,
     pub in_heap: Flag,
     pub in_failed: Flag,
-    /// The lock of the pool guards this one.
-    pub in_refresh_queue: Flag,
     counted_weight: AtomicU64,
-    pub machine: Machine<V>,
+    pub inner: Mutex<Inner<V>>,
+    pub entry: ArcSwapOption<Entry<V>>,
     last_used: AtomicU64,
     pub key: K,
+}
+
+/// A node as an owner with no hooks.
+pub(super) struct Unhooked<'a, K, V>(pub &'a Node<K, V>, pub &'a Settings);
+
+impl<K, V> Owner<V> for Unhooked<'_, K, V> {
+    fn settings(&self) -> &Settings {
+        self.1
+    }
+
+    fn entry(&self) -> &ArcSwapOption<Entry<V>> {
+        &self.0.entry
+    }
+
+    fn inner(&self) -> &Mutex<Inner<V>> {
+        &self.0.inner
+    }
 }
 
 /// A `bool` that some lock outside the node guards.
@@ -53,12 +72,12 @@ impl<K, V> Node<K, V> {
         Self {
             key,
             last_used: AtomicU64::new(0),
-            machine: Machine::new(),
+            inner: Mutex::new(Inner::new()),
+            entry: ArcSwapOption::const_empty(),
             pins: AtomicU32::new(VACANT + ONE_PIN),
             counted: Flag::default(),
             in_heap: Flag::default(),
             in_failed: Flag::default(),
-            in_refresh_queue: Flag::default(),
             counted_weight: AtomicU64::new(0),
         }
     }

@@ -1,27 +1,35 @@
 //! A call's hold on one key. It hosts the key's machine, and settles the books when it ends.
 
 use std::borrow::Borrow;
-use std::cell::Cell;
 use std::hash::Hash;
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::fence;
+use std::sync::atomic::{AtomicBool, fence};
 
-use super::Cache;
 use super::books::{Books, Sweep};
 use super::node::Node;
-use crate::Error;
+use super::{Cache, EvictionCause};
 use crate::clock::Clock;
-use crate::machine::{EvictionCause, Host, Settings};
+use crate::core::{Inner, Owner, Shutdown};
+use crate::entry::Entry;
+use crate::event::{Event, Removal};
+use crate::observe;
+use crate::settings::Settings;
+use crate::sync::{ArcSwapOption, Mutex};
 use crate::time::Time;
-use crate::util::lock;
+use crate::util::{Panics, lock};
 
-pub(super) struct Pin<'a, K: Hash + Eq + Send + Sync, V: Send + Sync> {
-    cache: &'a Cache<K, V>,
+pub(super) type Pin<'a, K, V> = PinOf<K, V, &'a Cache<K, V>>;
+
+pub(super) struct PinOf<K: Hash + Eq + Send + Sync, V: Send + Sync, C: Deref<Target = Cache<K, V>>>
+{
+    pub cache: C,
+    /// What to call a value that is invalidated through it.
+    pub invalidated: EvictionCause,
     pub node: Arc<Node<K, V>>,
     /// The machine's lock was taken, so the books may be out of date.
-    locked: Cell<bool>,
+    locked: AtomicBool,
     /// The call counts as a use of the key.
     uses: bool,
 }
@@ -82,6 +90,8 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     }
 
     fn report(&self, key: &K, value: &V, cause: EvictionCause) {
+        let labels = [("name", self.settings.name::<V>()), ("cause", cause.label())];
+        observe::count("freshslot_evictions_total", &labels);
         if let Some(hook) = &self.on_evict {
             hook(key, value, cause);
         }
@@ -91,7 +101,7 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     pub(super) fn raise_floor(&self) {
         // Relaxed: ordered by the fence.
         self.floor.fetch_max(Clock::System.now().0, Relaxed);
-        // SeqCst: pairs with the fence in `floor`. Either this thread's next lookup finds a node
+        // SeqCst: pairs with the fence in `invalidated_at`. Either this thread's next lookup finds a node
         // that is being inserted, or that node's fetch sees the new floor.
         fence(SeqCst);
     }
@@ -99,20 +109,16 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
 
 /// Visits every item even if a visit panics, and then passes the first panic on.
 pub(super) fn for_all<I>(items: Vec<I>, visit: impl Fn(I)) {
-    let mut first = None;
-    for item in items {
-        first = first.or(catch_unwind(AssertUnwindSafe(|| visit(item))).err());
-    }
-    if let Some(panic) = first
-        && !std::thread::panicking()
-    {
-        resume_unwind(panic);
-    }
+    let mut panics = Panics::default();
+    items.into_iter().for_each(|item| panics.catch(|| visit(item)));
+    panics.resume();
 }
 
-impl<'a, K: Hash + Eq + Send + Sync, V: Send + Sync> Pin<'a, K, V> {
-    fn new(cache: &'a Cache<K, V>, node: Arc<Node<K, V>>) -> Self {
-        Self { cache, node, locked: Cell::new(false), uses: false }
+impl<K: Hash + Eq + Send + Sync, V: Send + Sync, C: Deref<Target = Cache<K, V>>> PinOf<K, V, C> {
+    /// `node` must have been pinned.
+    pub fn new(cache: C, node: Arc<Node<K, V>>) -> Self {
+        let invalidated = EvictionCause::Invalidated;
+        Self { cache, invalidated, node, locked: AtomicBool::new(false), uses: false }
     }
 
     pub fn for_use(mut self) -> Self {
@@ -122,9 +128,11 @@ impl<'a, K: Hash + Eq + Send + Sync, V: Send + Sync> Pin<'a, K, V> {
     }
 }
 
-impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Drop for Pin<'_, K, V> {
+impl<K: Hash + Eq + Send + Sync, V: Send + Sync, C: Deref<Target = Cache<K, V>>> Drop
+    for PinOf<K, V, C>
+{
     fn drop(&mut self) {
-        if !self.locked.get() && self.node.try_unpin() {
+        if !*self.locked.get_mut() && self.node.try_unpin() {
             return;
         }
         self.cache.settle(|books, sweep| {
@@ -142,28 +150,48 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Drop for Pin<'_, K, V> {
     }
 }
 
-impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Host<V> for Pin<'_, K, V> {
+impl<K: Hash + Eq + Send + Sync, V: Send + Sync, C: Deref<Target = Cache<K, V>>> Owner<V>
+    for PinOf<K, V, C>
+{
     fn settings(&self) -> &Settings {
         &self.cache.settings
     }
 
-    fn floor(&self) -> Time {
+    fn invalidated_at(&self) -> Time {
         // SeqCst: pairs with the fence in `raise_floor`, and orders the Relaxed load.
         fence(SeqCst);
         Time(self.cache.floor.load(Relaxed))
     }
 
-    fn on_lock(&self) {
-        self.locked.set(true);
+    fn entry(&self) -> &ArcSwapOption<Entry<V>> {
+        &self.node.entry
     }
 
-    fn on_leave(&self, value: &V, cause: EvictionCause) {
-        self.cache.report(&self.node.key, value, cause);
+    fn inner(&self) -> &Mutex<Inner<V>> {
+        // Relaxed, with no partner: only the pin's own call reads it.
+        self.locked.store(true, Relaxed);
+        &self.node.inner
     }
 
-    fn on_failure(&self, error: &Error, in_a_row: u32) {
-        if let Some(hook) = &self.cache.on_error {
-            hook(&self.node.key, error, in_a_row);
+    fn shutdown(&self) -> Shutdown {
+        self.cache.workers.as_ref().map_or(Shutdown::No, |workers| workers.shutdown())
+    }
+
+    fn weigh(&self, value: &V) -> u64 {
+        self.cache.weigher.as_ref().map_or(1, |weigher| weigher(&self.node.key, value))
+    }
+
+    fn on_event(&self, event: &Event<V>) {
+        let key = &self.node.key;
+        match (event, &self.cache.on_error) {
+            (Event::Removed { entry, cause: Removal::Replaced }, _) => {
+                self.cache.report(key, &entry.value, EvictionCause::Replaced);
+            }
+            (Event::Removed { entry, .. }, _) => {
+                self.cache.report(key, &entry.value, self.invalidated)
+            }
+            (Event::Failed { error, in_a_row, .. }, Some(hook)) => hook(key, error, *in_a_row),
+            _ => {}
         }
     }
 }

@@ -11,6 +11,7 @@ use crossbeam_utils::CachePadded;
 pub use self::manual::ManualClock;
 use self::os::Native;
 use self::timeline::{Source, Timeline};
+use crate::fork;
 use crate::time::{Span, Time};
 
 static SYSTEM: CachePadded<Timeline> = CachePadded::new(Timeline::new());
@@ -51,6 +52,7 @@ impl Moment {
 /// Runs at least once a second while the system's clock is in use, and about 20 times at most.
 #[cold]
 fn resync() -> Time {
+    fork::generation();
     SYSTEM.resync(&Native)
 }
 
@@ -73,6 +75,10 @@ impl Clock {
 
     #[cold]
     fn is_just_before(&self, deadline: Time) -> bool {
+        if let Self::Manual(_) = self {
+            // It has no `resync` to notice a fork in.
+            fork::generation();
+        }
         self.now() < deadline
     }
 

@@ -3,9 +3,9 @@
 use super::record::{self, Header};
 use super::store::Reply;
 use crate::Action;
-use crate::attempt::Brief;
+use crate::Attempt;
 use crate::clock::Clock;
-use crate::machine::Origin;
+use crate::fetched::Revision;
 use crate::policy::Lifetime;
 use crate::time::{Span, Time};
 
@@ -38,12 +38,12 @@ impl Sighting {
 
     /// The record, if it is sound and newer than the slot's previous value. One that was fetched
     /// in the store's future has no age to go by.
-    pub fn newer_record(&self, brief: &Brief<'_>) -> Option<(Header, &[u8])> {
+    pub fn newer_record<T>(&self, attempt: &Attempt<'_, T>) -> Option<(Header, &[u8])> {
         record::decode(&self.bytes).filter(|(header, _)| {
             header.fetched <= self.now
-                && brief.origin.is_none_or(|origin| match origin {
-                    Origin::Record(fetched) => header.fetched > fetched,
-                    Origin::Local(started) => self.on_system(header.fetched) > started,
+                && attempt.context.previous_revision.is_none_or(|origin| match origin {
+                    Revision::Shared(fetched) => header.fetched > fetched,
+                    Revision::Local(started) => self.on_system(header.fetched) > started,
                 })
         })
     }
@@ -55,15 +55,15 @@ impl Sighting {
     }
 
     /// The record's life on the slot's clock, if it will do for this fetch.
-    pub fn accept(&self, header: Header, brief: &Brief<'_>) -> Option<Lifetime> {
-        let (clock, terms) = (&brief.settings.clock, &brief.terms);
+    pub fn accept<T>(&self, header: Header, attempt: &Attempt<'_, T>) -> Option<Lifetime> {
+        let (clock, terms) = (&attempt.settings.clock, &attempt.context.call);
         let [started, arrived, deadline] =
             [header.fetched, header.arrived, header.expires].map(|time| self.locate(time, clock));
         let life = Lifetime { started, arrived, deadline, issued: false };
-        let (times, now) = (brief.settings.policy.schedule(life), clock.now());
+        let (times, now) = (attempt.settings.policy.schedule(life), clock.now());
         let will_do = now < times.expires
-            && self.on_system(header.fetched) >= brief.floor
-            && terms.needs.verdict(&times, terms.asked, now) == Action::Use;
+            && self.on_system(header.fetched) >= attempt.context.invalidated_at
+            && terms.limits.verdict(&times, terms.began, now) == Action::Use;
         will_do.then_some(life)
     }
 }

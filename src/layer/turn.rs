@@ -8,9 +8,10 @@ use super::record::{self, Header, MAX_VALUE};
 use super::sighting::{Sighting, shift};
 use super::store::{LeaseState, NewRecord, Read, Write};
 use crate::clock::Clock;
-use crate::fetched::{Body, FetchResult, Life, RecordTag};
+use crate::fetched::{Body, FetchResult, Life, Revision};
+use crate::observe::report;
 use crate::time::{Span, Time};
-use crate::util::{random, report};
+use crate::util::random;
 use crate::{Attempt, Fetched};
 
 /// How often a fetch that waits for another process asks the store.
@@ -32,8 +33,8 @@ impl<'a, T> Turn<'a, T> {
 
     /// The fetch's result, or `None` if this process must fetch: it has the lease, or no store.
     pub fn await_record_or_lease(&mut self) -> Option<Fetched<T>> {
-        let (brief, real) = (self.attempt.brief, Clock::System);
-        let patience_ends = real.now() + brief.terms.patience;
+        let (attempt, real) = (self.attempt, Clock::System);
+        let patience_ends = real.now() + attempt.context.call.patience;
         // The first read asks for no lease, since most find a record and need write nothing.
         let mut wanted = None;
         loop {
@@ -55,7 +56,7 @@ impl<'a, T> Turn<'a, T> {
             } else if state == LeaseState::NotTaken {
                 wanted.get_or_insert_with(|| Lease::new(random(), Span::of(self.layer.lease)));
             } else if real.now() >= patience_ends || self.attempt.is_cancelled() {
-                return Some(Fetched::of(Body::Deferred, Life::For(Span::ZERO)));
+                return Some(Fetched::of(Body::Deferred(Span::millis(50)), Life::For(Span::ZERO)));
             } else if let LeaseState::Held { age, left } = state {
                 let delay = Span(age.0 / 4).clamp(POLL, Span::millis(1000)).min(left.max(POLL));
                 thread::sleep(delay.min(patience_ends - real.now()).duration());
@@ -64,19 +65,19 @@ impl<'a, T> Turn<'a, T> {
     }
 
     fn acceptable_record(&self) -> Option<Fetched<T>> {
-        let (seen, brief) = (self.seen.as_ref()?, self.attempt.brief);
-        let (header, bytes) = seen.newer_record(brief)?;
-        let life = seen.accept(header, brief)?;
+        let (seen, attempt) = (self.seen.as_ref()?, self.attempt);
+        let (header, bytes) = seen.newer_record(attempt)?;
+        let life = seen.accept(header, attempt)?;
         let value = self.layer.codec.decode(bytes).ok()?;
         let mut fetched = Fetched::of(Body::New(value), Life::Known(life));
-        fetched.record = Some(RecordTag { fetched: header.fetched, reused: true });
+        (fetched.revision, fetched.reused) = (Some(Revision::Shared(header.fetched)), true);
         Some(fetched)
     }
 
     /// The record's value, if it is newer than the slot's, whether or not it would do.
     fn newer_value(&self) -> Option<T> {
         let seen = self.seen.as_ref()?;
-        let value = match seen.newer_record(self.attempt.brief) {
+        let value = match seen.newer_record(self.attempt) {
             Some((_, bytes)) => self.layer.codec.decode(bytes).ok(),
             None if seen.bytes.is_empty() || record::decode(&seen.bytes).is_some() => return None,
             None => None,
@@ -92,12 +93,12 @@ impl<'a, T> Turn<'a, T> {
         mut self,
         fetcher: impl FnOnce(&Attempt<'_, T>) -> FetchResult<T>,
     ) -> FetchResult<T> {
-        let brief = self.attempt.brief;
-        let clock = &brief.settings.clock;
+        let attempt = self.attempt;
+        let clock = &attempt.settings.clock;
         let newer = self.newer_value();
         let previous = newer.as_ref().or(self.attempt.previous);
         let start = clock.moment();
-        let mut fetched = fetcher(&Attempt { previous, brief })?;
+        let mut fetched = fetcher(&Attempt { previous, ..*attempt })?;
         let end = clock.moment();
 
         let bytes = match (&fetched.body, previous) {
@@ -136,7 +137,7 @@ impl<'a, T> Turn<'a, T> {
             };
             let write = Write { record: Some(record), pause: None };
             _ = self.layer.store.write(&self.name, Some(lease), &write);
-            fetched.record = Some(RecordTag { fetched: seen.now, reused: false });
+            fetched.revision = Some(Revision::Shared(seen.now));
         }
         fetched.life = Life::Known(life);
         Ok(fetched)

@@ -18,8 +18,8 @@ use super::keys::{Key, Lease};
 use super::steps::{self, Keys, Stored};
 use super::store::{Protocol, Read, Reply, Store, Write};
 use crate::clock::Clock;
+use crate::observe::report;
 use crate::time::{Span, Time};
-use crate::util::report;
 
 /// A step holds its lock for a few file operations, but those may include a sync to a busy disk.
 const LOCK_TIMEOUT: Duration = Duration::from_secs(2);

@@ -2,9 +2,10 @@
 
 use super::call::{Demand, Options};
 use crate::clock::Clock;
+use crate::observe::report;
 use crate::sync::Mutex;
 use crate::time::{Span, Time};
-use crate::util::{lock, report};
+use crate::util::lock;
 
 /// How long a server that has failed is left alone.
 const SKIP: Span = Span::millis(3000);

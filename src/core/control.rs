@@ -1,0 +1,192 @@
+//! Changes and questions that come from outside a read.
+
+use std::sync::Arc;
+
+use super::landing::abandon_if_overdue;
+use super::lock::{emit, update};
+use super::state::{Priority, Reason, Runner, State};
+use super::waiters::Delivery;
+use super::{Outcome, Owner, Permit};
+use crate::access::Limits;
+use crate::attempt::Call;
+use crate::clock::Clock;
+use crate::entry::Entry;
+use crate::event::Event;
+use crate::time::{Span, Time};
+use crate::util::lock;
+use crate::{Fetched, Status};
+
+/// Stores a value and answers every waiter with it. A queued fetch is dropped. A running one is
+/// cancelled but keeps the slot `Running`, so that no second fetcher overlaps it.
+pub(crate) fn set<T>(owner: &impl Owner<T>, fetched: Fetched<T>) {
+    let (clock, held) = (&owner.settings().clock, super::held(owner));
+    let now = clock.moment();
+    let outcome = Outcome::new(owner, fetched, held.as_deref(), [now, now], clock.real(now.time));
+    let Outcome::Value { entry, renewed, .. } = &outcome else {
+        return emit(owner, &Event::NothingToRenew);
+    };
+    update(owner, |locked| {
+        // The value to renew was read before the lock, and may have been replaced since.
+        if *renewed && !locked.held().is_some_and(|held| held.has_value_of(entry)) {
+            return;
+        }
+        locked.store(entry);
+        let everyone = locked.inner.waiters.next_id();
+        locked.deliver(everyone, |_| Delivery::Value { entry: Arc::clone(entry), is_newer: true });
+
+        locked.inner.state.unqueue();
+        let has_caller = locked.inner.state.fetch().is_some_and(|it| it.runner == Runner::Caller);
+        if let Some(meanwhile) = locked.inner.state.meanwhile() {
+            meanwhile.set = true;
+            if has_caller {
+                locked.effects.old_entries.extend(meanwhile.set_value.replace(Arc::clone(entry)));
+            }
+        }
+    });
+}
+
+pub(crate) fn expire<T>(owner: &impl Owner<T>) {
+    update(owner, |locked| {
+        let expired = locked.held().map(|held| held.expired(locked.settings.clock.now()));
+        locked.replace(expired);
+        if let Some(meanwhile) = locked.inner.state.meanwhile() {
+            meanwhile.expired = true;
+        }
+        locked.inner.invalidated_at = Clock::System.now();
+        locked.clear_backoff();
+    });
+}
+
+pub(crate) fn reject<T>(owner: &impl Owner<T>, seen: &Entry<T>) -> bool {
+    update(owner, |locked| {
+        let now = locked.settings.clock.now();
+        let is_held = locked.held().is_some_and(|held| held.has_value_of(seen));
+        if !is_held || now < locked.inner.next_reject {
+            return false;
+        }
+        locked.inner.rejected = locked.replace(None);
+        locked.inner.next_reject = now + locked.settings.policy.min_interval;
+        match &mut locked.inner.state {
+            State::Running(running) => running.meanwhile.rejected = true,
+            deferred @ State::Deferred { .. } => deferred.resume(),
+            _ => {}
+        }
+        true
+    })
+}
+
+pub(crate) fn invalidate<T>(owner: &impl Owner<T>) {
+    update(owner, |locked| {
+        locked.discard();
+        let next_waiter = locked.inner.waiters.next_id();
+        if let Some(meanwhile) = locked.inner.state.meanwhile() {
+            meanwhile.invalidated.get_or_insert(next_waiter);
+        }
+        locked.clear_backoff();
+    });
+}
+
+pub(crate) fn status<T>(owner: &impl Owner<T>) -> Status {
+    let now = owner.settings().clock.now();
+    abandon_if_overdue(owner, now);
+    update(owner, |locked| {
+        locked.notice_fork();
+        let inner = &*locked.inner;
+        Status {
+            present: locked.held().is_some(),
+            refreshing: inner.state.fetch().is_some(),
+            fetches: inner.fetches,
+            failed_fetches: inner.failures.total,
+            consecutive_failures: inner.failures.consecutive,
+            last_error: inner.failures.last.clone(),
+            retry_in: match inner.state {
+                State::Paused { until, .. } if now < until => Some((until - now).duration()),
+                _ => None,
+            },
+        }
+    })
+}
+
+/// Whether a fetch is queued or running. Unlike [`status`] it changes nothing.
+pub(crate) fn is_refreshing<T>(owner: &impl Owner<T>) -> bool {
+    lock(owner.inner()).state.fetch().is_some()
+}
+
+/// When an unforced [`trigger`] will have something to start or to abandon.
+pub(crate) fn next_refresh<T>(owner: &impl Owner<T>) -> Time {
+    update(owner, |locked| {
+        locked.notice_fork();
+        locked.schedule().refresh_at
+    })
+}
+
+/// Queues a background fetch if one is allowed, and is either due or `forced`.
+///
+/// It decides under the lock. Without it, a caller that had just seen a fetch's value could take
+/// that fetch for still running, and its trigger would be lost.
+pub(crate) fn trigger<T, O: Owner<T>>(owner: &O, forced: bool) -> Option<Permit<T, &O>> {
+    let now = owner.settings().clock.now();
+    abandon_if_overdue(owner, now);
+    let permit = update(owner, |locked| {
+        locked.notice_fork();
+        let schedule = locked.schedule();
+        let is_due = now >= schedule.refresh_at || forced && now >= schedule.force_at;
+        (is_due && !schedule.fetching).then(|| {
+            let is_early = locked.held().is_some_and(|held| held.times.is_early(now));
+            let reason = if is_early { Reason::Early } else { Reason::Expired };
+            let call = Call { limits: Limits::NONE, began: now, patience: Span::MAX };
+            Permit::new(owner, locked.begin(Runner::Background(Priority::LOWEST), reason, call))
+        })
+    });
+    permit.map(Permit::with_span)
+}
+
+/// Acts on a new answer from [`Owner::shutdown`]: drops a queued fetch, and tells the waiters, the
+/// readers and a running fetcher.
+pub(crate) fn apply_shutdown<T>(owner: &impl Owner<T>) {
+    update(owner, |locked| {
+        locked.inner.state.unqueue();
+        locked.effects.wake = true;
+    });
+}
+
+/// What remains of a value's state, for an owner that would free it.
+#[cfg(feature = "keyed")]
+pub(crate) enum Contents {
+    /// A value, held or rejected, of this weight.
+    Value(u64),
+    /// No value, but a fetch is queued or running.
+    Fetching,
+    /// No value, but a failure to remember.
+    Failure,
+    Nothing,
+}
+
+#[cfg(feature = "keyed")]
+pub(crate) struct Taken<T> {
+    pub entry: Arc<Entry<T>>,
+    pub rejected: bool,
+}
+
+/// Takes the held or rejected value away if it passes `test`, which runs under the lock, and says
+/// what remains. A running fetch goes on, and no event is reported.
+#[cfg(feature = "keyed")]
+pub(crate) fn take_if<T>(
+    owner: &impl Owner<T>,
+    test: impl FnOnce(&Entry<T>) -> bool,
+) -> (Option<Taken<T>>, Contents) {
+    update(owner, |locked| {
+        let rejected = locked.held().is_none();
+        let passes = locked.previous().is_some_and(|entry| test(entry));
+        let entry = if passes { locked.take_previous() } else { None };
+        // Nobody waits for a value to go, and waking would run their code.
+        locked.effects.wake = false;
+        let contents = match locked.previous() {
+            Some(entry) => Contents::Value(entry.weight()),
+            None if locked.inner.state.fetch().is_some() => Contents::Fetching,
+            None if locked.inner.failures.consecutive > 0 => Contents::Failure,
+            None => Contents::Nothing,
+        };
+        (entry.map(|entry| Taken { entry, rejected }), contents)
+    })
+}

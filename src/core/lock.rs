@@ -1,0 +1,275 @@
+//! What the lock guards, and the one way to change it.
+
+use std::sync::Arc;
+use std::task::Waker;
+
+use super::state::{Priority, State};
+use super::waiters::{Delivery, WaiterId, Waiters};
+use super::{Owner, Shutdown};
+use crate::clock::Clock;
+use crate::entry::{Entry, Schedule};
+use crate::event::{Event, Removal};
+use crate::settings::Settings;
+use crate::time::Time;
+use crate::util::{Panics, lock};
+use crate::{Error, fork, observe};
+
+/// All that is known of one value but its [`Entry`].
+pub(crate) struct Inner<T> {
+    pub(super) state: State<T>,
+    pub(super) waiters: Waiters<T>,
+    /// The value that `reject` withdrew, kept for the next fetcher.
+    pub(super) rejected: Option<Arc<Entry<T>>>,
+    pub(super) failures: Failures,
+    pub(super) fetches: u64,
+    /// How many new values have been stored.
+    pub(super) stored: u64,
+    /// When `min_interval` allows the next early or forced refresh, and the next rejection.
+    pub(super) next_early: Time,
+    pub(super) next_reject: Time,
+    /// The system's time of the last `expire` or `invalidate` that no value has followed.
+    pub(super) invalidated_at: Time,
+    /// The furthest that the owner has been seen to go.
+    shutdown: Shutdown,
+    /// The [`fork::generation`] that the fetch and the waiters belong to.
+    generation: u32,
+}
+
+pub(super) struct Failures {
+    pub total: u64,
+    /// Since the last good fetch, `set`, `expire` or `invalidate`.
+    pub consecutive: u32,
+    /// The latest of those.
+    pub last: Option<Error>,
+    /// A timeout has reported `last`.
+    pub timed_out: bool,
+    /// There has been one since the last good fetch or `set`.
+    pub failing: bool,
+    /// One of those was logged.
+    pub logged: bool,
+}
+
+impl<T> Inner<T> {
+    pub const fn new() -> Self {
+        Self {
+            state: State::Idle,
+            waiters: Waiters::new(),
+            rejected: None,
+            failures: Failures {
+                total: 0,
+                consecutive: 0,
+                last: None,
+                timed_out: false,
+                failing: false,
+                logged: false,
+            },
+            fetches: 0,
+            stored: 0,
+            next_early: Time::ZERO,
+            next_reject: Time::ZERO,
+            invalidated_at: Time::ZERO,
+            shutdown: Shutdown::No,
+            generation: 0,
+        }
+    }
+}
+
+/// One value's state while the lock is held.
+pub(super) struct Locked<'a, T> {
+    pub inner: &'a mut Inner<T>,
+    pub owner: &'a dyn Owner<T>,
+    pub settings: &'a Settings,
+    pub shutdown: Shutdown,
+    /// What readers get once this change is published.
+    held: Option<Arc<Entry<T>>>,
+    replaced: bool,
+    pub effects: &'a mut Effects<T>,
+}
+
+/// What may run user code, and so waits for the unlock.
+pub(super) struct Effects<T> {
+    /// The waiters must decide again.
+    pub wake: bool,
+    /// Most changes have three events at most, which need no allocation.
+    events: [Option<Event<T>>; 3],
+    more_events: Vec<Event<T>>,
+    /// These are only to be dropped.
+    pub old_entries: Vec<Arc<Entry<T>>>,
+    pub old_errors: Vec<Error>,
+    pub old_deliveries: Vec<Delivery<T>>,
+    pub old_waker: Option<Waker>,
+}
+
+/// Makes one change: lock, `change`, publish, unlock, wake, report, drop. `change` runs no user
+/// code, so it must drop no value, error or waker.
+pub(super) fn update<T, R>(
+    owner: &impl Owner<T>,
+    change: impl FnOnce(&mut Locked<'_, T>) -> R,
+) -> R {
+    let mut effects = Effects::new();
+    let mut inner = lock(owner.inner());
+    inner.shutdown = inner.shutdown.max(owner.shutdown());
+    let mut locked = Locked {
+        shutdown: inner.shutdown,
+        inner: &mut inner,
+        owner,
+        settings: owner.settings(),
+        held: super::held(owner),
+        replaced: false,
+        effects: &mut effects,
+    };
+    let result = change(&mut locked);
+    let replaced = locked.publish();
+    let wakers = if effects.wake { inner.waiters.take_wakers() } else { Vec::new() };
+    drop(inner);
+    effects.run(owner, wakers);
+    // A panic in a destructor after the return would leak `result`, which may be a permit.
+    drop((effects, replaced));
+    result
+}
+
+/// Tells the sinks and the owner. No lock is held.
+pub(super) fn emit<T>(owner: &dyn Owner<T>, event: &Event<T>) {
+    observe::event(owner.settings().name::<T>(), event);
+    owner.on_event(event);
+}
+
+impl<T> Locked<'_, T> {
+    pub fn held(&self) -> Option<&Arc<Entry<T>>> {
+        self.held.as_ref()
+    }
+
+    /// The held value, or else the rejected one.
+    pub fn previous(&self) -> Option<&Arc<Entry<T>>> {
+        self.held().or(self.inner.rejected.as_ref())
+    }
+
+    /// Changes what readers get, and gives what they got before.
+    pub fn replace(&mut self, new: Option<Arc<Entry<T>>>) -> Option<Arc<Entry<T>>> {
+        self.replaced |= self.held.is_some() || new.is_some();
+        self.effects.wake = true;
+        std::mem::replace(&mut self.held, new)
+    }
+
+    /// Takes the held or rejected value away.
+    pub fn take_previous(&mut self) -> Option<Arc<Entry<T>>> {
+        self.replace(None).or(self.inner.rejected.take())
+    }
+
+    /// Stores a good value, which ends any run of failures.
+    pub fn store(&mut self, new: &Arc<Entry<T>>) {
+        match self.take_previous() {
+            // Its value lives on in `new`, so nothing of the user's is dropped here.
+            Some(renewed) if renewed.has_value_of(new) => {}
+            old => {
+                if let Some(entry) = old {
+                    self.report(Event::Removed { entry, cause: Removal::Replaced });
+                }
+                self.inner.stored += 1;
+                self.report(Event::Stored { entry: Arc::clone(new), sequence: self.inner.stored });
+            }
+        }
+        self.replace(Some(Arc::clone(new)));
+        (self.inner.failures.failing, self.inner.failures.logged) = (false, false);
+        self.clear_backoff();
+    }
+
+    /// Drops the held or rejected value. Only a fetch that begins from now on will do.
+    pub fn discard(&mut self) {
+        if let Some(entry) = self.take_previous() {
+            self.report(Event::Removed { entry, cause: Removal::Invalidated });
+        }
+        self.inner.invalidated_at = Clock::System.now();
+    }
+
+    pub fn clear_backoff(&mut self) {
+        self.inner.state.resume();
+        self.inner.failures.consecutive = 0;
+        self.effects.old_errors.extend(self.inner.failures.last.take());
+        self.effects.wake = true;
+    }
+
+    /// Hands a result to the waiters before `end`.
+    pub fn deliver(&mut self, end: WaiterId, delivery: impl Fn(WaiterId) -> Delivery<T>) {
+        self.inner.waiters.deliver(end, delivery, &mut self.effects.old_deliveries);
+        self.effects.wake = true;
+    }
+
+    pub fn report(&mut self, event: Event<T>) {
+        match self.effects.events.iter_mut().find(|place| place.is_none()) {
+            Some(place) => *place = Some(event),
+            None => self.effects.more_events.push(event),
+        }
+    }
+
+    /// In a forked child, forgets the parent's fetch and waiters, whose threads do not exist here.
+    /// It comes before anything that starts a fetch, waits for one or tells of one.
+    pub fn notice_fork(&mut self) {
+        let generation = fork::generation();
+        if std::mem::replace(&mut self.inner.generation, generation) != generation {
+            self.inner.state.forget_fetch();
+            self.inner.waiters.forget_all();
+        }
+    }
+
+    pub fn schedule(&self) -> Schedule {
+        let Inner { state, failures, next_early, .. } = &*self.inner;
+        let open = self.shutdown == Shutdown::No;
+        let busy_until = if open { state.busy_until() } else { Time::NEVER };
+        let times = self.held().map(|held| &held.times).filter(|_| state.fetch().is_none());
+        Schedule {
+            fetching: open && state.fetch().is_some(),
+            failing: failures.failing,
+            consecutive_failures: failures.consecutive,
+            ..Schedule::new(times, busy_until, *next_early)
+        }
+    }
+
+    /// Shows the change to the running fetcher and to readers, and gives the entry that it replaced.
+    fn publish(self) -> Option<Arc<Entry<T>>> {
+        if let State::Running(running) = &self.inner.state {
+            let unwanted = running.fetch.timed_out
+                && self.inner.waiters.is_empty()
+                && running.fetch.runner.priority() > Priority::LOWEST;
+            let cancelled = self.shutdown == Shutdown::Done || running.meanwhile.set || unwanted;
+            running.fetch.flight.set_cancelled(cancelled);
+        }
+        if let Some(held) = &self.held {
+            held.publish(&self.schedule(), &self.settings.policy, self.inner.generation);
+        }
+        if !self.replaced {
+            return None;
+        }
+        if let Some(old) = &*self.owner.entry().load() {
+            old.withdraw();
+        }
+        self.owner.entry().swap(self.held)
+    }
+}
+
+impl<T> Effects<T> {
+    fn new() -> Self {
+        Self {
+            wake: false,
+            events: [const { None }; 3],
+            more_events: Vec::new(),
+            old_entries: Vec::new(),
+            old_errors: Vec::new(),
+            old_deliveries: Vec::new(),
+            old_waker: None,
+        }
+    }
+
+    /// A panic in one waker or hook keeps none of the others from running.
+    fn run(&self, owner: &dyn Owner<T>, wakers: Vec<Waker>) {
+        let mut panics = Panics::default();
+        wakers.into_iter().for_each(|waker| panics.catch(|| waker.wake()));
+        if self.wake {
+            owner.on_transition();
+        }
+        for event in self.events.iter().flatten().chain(&self.more_events) {
+            panics.catch(|| emit(owner, event));
+        }
+        panics.resume();
+    }
+}

@@ -1,0 +1,238 @@
+//! The right to fetch.
+
+use std::ops::Deref;
+use std::sync::Arc;
+use std::thread;
+
+use super::landing::{Landed, abandon, lock_with_pause};
+use super::lock::{Locked, update};
+use super::state::{Fetch, Priority, Reason, Runner};
+use super::{Outcome, Owner, Shutdown};
+use crate::attempt::{Call, Context};
+use crate::clock::Moment;
+use crate::entry::Entry;
+use crate::event::{Event, FetchOutcome};
+use crate::fetched::FetchResult;
+use crate::flight::{Flight, Link};
+use crate::observe::FetchSpan;
+use crate::time::{Span, Time};
+use crate::{Attempt, Error};
+
+/// The right to run one fetch: [`start`](Self::start) it if it is queued, [`call`](Self::call) the
+/// fetcher, and [`finish`](Self::finish).
+///
+/// It can move to a thread or live in a future. If it is dropped unfinished, as by a panic, the
+/// slot is idle again and the waiters wake, so one of them takes over.
+pub(crate) struct Permit<T, P: Deref<Target: Owner<T> + Sized>> {
+    owner: P,
+    grant: Grant<T>,
+    span: FetchSpan,
+    /// There is nothing left for `drop` to do.
+    finished: bool,
+}
+
+/// What the lock gives a fetch to go by.
+pub(super) struct Grant<T> {
+    previous: Option<Arc<Entry<T>>>,
+    context: Context,
+    /// While it is queued.
+    #[cfg_attr(not(feature = "keyed"), expect(dead_code, reason = "a slot has one priority"))]
+    priority: Priority,
+}
+
+impl<T> Locked<'_, T> {
+    /// Begins a fetch, where there is none. The caller's own starts at once, and others are queued.
+    pub fn begin(&mut self, runner: Runner, reason: Reason, call: Call) -> Grant<T> {
+        let (now, interval) = (self.settings.clock.moment(), self.settings.policy.min_interval);
+        if reason != Reason::Expired && interval > Span::ZERO {
+            self.inner.next_early = now.time + interval;
+        }
+        let grant = self.queue(runner, reason, call, now);
+        if runner == Runner::Caller { self.start(grant.context.flight, call, now) } else { grant }
+    }
+
+    /// If it replaces a queued fetch, that one's permit is void. A queued fetch keeps no value
+    /// alive: it gets the previous one when it starts.
+    pub fn queue(&mut self, runner: Runner, reason: Reason, call: Call, now: Moment) -> Grant<T> {
+        let flight = Arc::<Flight>::default();
+        let fetch = Fetch { flight: Arc::clone(&flight), runner, reason, timed_out: false };
+        self.inner.state.queue(fetch);
+        Grant {
+            previous: None,
+            context: self.context(flight, call, now),
+            priority: runner.priority(),
+        }
+    }
+
+    fn start(&mut self, flight: Arc<Flight>, call: Call, now: Moment) -> Grant<T> {
+        let context = self.context(flight, call, now);
+        self.inner.state.start(now.time, context.abandon_at, self.inner.waiters.next_id());
+        self.inner.fetches += 1;
+        // Those who wait must learn when to abandon it.
+        self.effects.wake |= context.abandon_at != Time::NEVER;
+        Grant { previous: self.previous().cloned(), context, priority: Priority::LOWEST }
+    }
+
+    fn context(&self, flight: Arc<Flight>, call: Call, start: Moment) -> Context {
+        let previous = self.previous();
+        let unknown = if previous.is_none() { self.owner.invalidated_at() } else { Time::ZERO };
+        Context {
+            flight,
+            call,
+            start,
+            real_start: self.settings.clock.real(start.time),
+            abandon_at: start.time + self.settings.policy.abandon_after,
+            failures: self.inner.failures.consecutive,
+            previous_revision: previous.map(|entry| entry.revision()),
+            invalidated_at: self.inner.invalidated_at.max(unknown),
+        }
+    }
+
+    /// Ends a fetch that has no result. It is no failure, and the next call may fetch at once.
+    fn hand_over(&mut self, flight: &Arc<Flight>, panicked: bool) {
+        let (fetch, reached_origin) = if self.inner.state.is_queued(flight) {
+            (self.inner.state.unqueue(), false)
+        } else if let Some(ended) = self.end(flight) {
+            let took = self.settings.clock.now() - ended.started;
+            self.report(Event::FetchEnded { outcome: FetchOutcome::Dropped, took });
+            (Some(ended.fetch), true)
+        } else {
+            (None, false)
+        };
+        let Some(fetch) = fetch else { return };
+        self.effects.wake = true;
+        // Else callers who force a fetch and hang up could call the origin as often as they liked.
+        let hung_up = reached_origin && !panicked && self.inner.waiters.is_empty();
+        if !(hung_up && fetch.reason == Reason::Forced) {
+            self.refund_min_interval(&fetch);
+        }
+    }
+}
+
+impl<T> Grant<T> {
+    pub fn link_to_caller(&self) -> Option<Link> {
+        self.context.flight.link_to_caller()
+    }
+}
+
+impl<T, P: Deref<Target: Owner<T> + Sized>> Permit<T, P> {
+    /// Made under the lock, so that no panic can come between the grant and its guard.
+    pub(super) fn new(owner: P, grant: Grant<T>) -> Self {
+        Self { owner, grant, span: FetchSpan::default(), finished: false }
+    }
+
+    /// Opens the fetch's span. That calls the subscriber, so it comes after the unlock.
+    pub(super) fn with_span(mut self) -> Self {
+        self.span = FetchSpan::new(self.owner.settings().name::<T>(), self.grant.context.failures);
+        self
+    }
+
+    /// The same permit with another pointer to the same owner, such as one that a thread can keep.
+    pub fn with_owner<Q: Deref<Target: Owner<T> + Sized>>(mut self, owner: Q) -> Permit<T, Q> {
+        let context = self.grant.context.clone();
+        let grant = Grant { previous: self.grant.previous.take(), context, ..self.grant };
+        self.finished = true;
+        Permit { owner, grant, span: std::mem::take(&mut self.span), finished: false }
+    }
+
+    pub fn owner(&self) -> &P {
+        &self.owner
+    }
+
+    #[cfg(feature = "keyed")]
+    pub fn priority(&self) -> Priority {
+        self.grant.priority
+    }
+
+    /// Whether a queued fetch can still start, and has a waiter or a value to refresh.
+    #[cfg(feature = "keyed")]
+    pub fn is_wanted(&self) -> bool {
+        update(&*self.owner, |locked| {
+            locked.inner.state.is_queued(self.flight())
+                && (!locked.inner.waiters.is_empty() || locked.previous().is_some())
+        })
+    }
+
+    /// Starts a queued fetch, unless `set`, a shutdown or another permit has come first.
+    pub fn start(mut self) -> Option<Self> {
+        self.grant = update(&*self.owner, |locked| {
+            let (flight, call) = (Arc::clone(self.flight()), self.grant.context.call);
+            let may_start =
+                locked.shutdown == Shutdown::No && locked.inner.state.is_queued(&flight);
+            may_start.then(|| locked.start(flight, call, locked.settings.clock.moment()))
+        })?;
+        Some(self)
+    }
+
+    /// Calls the fetcher.
+    pub fn call(&self, fetcher: impl FnOnce(&Attempt<'_, T>) -> FetchResult<T>) -> Finished<T> {
+        self.outcome(self.enter(|| fetcher(&self.attempt())))
+    }
+
+    pub fn attempt(&self) -> Attempt<'_, T> {
+        Attempt {
+            previous: self.grant.previous.as_ref().map(|entry| &*entry.value),
+            settings: self.owner.settings(),
+            context: &self.grant.context,
+        }
+    }
+
+    /// Runs the fetcher, or one poll of its future, as part of this fetch.
+    pub fn enter<R>(&self, fetcher: impl FnOnce() -> R) -> R {
+        let _link = self.grant.link_to_caller();
+        self.span.in_scope(|| self.flight().enter(fetcher))
+    }
+
+    /// Dates and weighs what the fetcher has just returned.
+    pub fn outcome(&self, result: FetchResult<T>) -> Finished<T> {
+        let Grant { previous, context, .. } = &self.grant;
+        let (owner, end) = (&*self.owner, self.owner.settings().clock.moment());
+        let outcome = match result {
+            Ok(fetched) => {
+                let (previous, moments) = (previous.as_deref(), [context.start, end]);
+                Outcome::new(owner, fetched, previous, moments, context.real_start)
+            }
+            Err(error) => Outcome::Failed(Error::fetch(error)),
+        };
+        Finished { outcome, at: end.time }
+    }
+
+    /// Ends the fetch, and says what that leaves for the call that ran it.
+    pub fn finish(mut self, Finished { outcome, at }: Finished<T>) -> Landed<T> {
+        self.finished = true;
+        let (owner, context) = (&*self.owner, &self.grant.context);
+        let (flight, failures) = (&context.flight, context.failures);
+        let (landed, label) = match &outcome {
+            _ if at >= context.abandon_at => {
+                abandon(owner, flight, failures);
+                (Landed::Nothing(Error::Abandoned), FetchOutcome::Abandoned)
+            }
+            Outcome::Failed(_) => lock_with_pause(owner, flight, failures, |locked, pause| {
+                locked.land(flight, &outcome, at, pause)
+            }),
+            _ => update(owner, |locked| locked.land(flight, &outcome, at, Span::ZERO)),
+        };
+        self.span.record(label);
+        landed
+    }
+
+    fn flight(&self) -> &Arc<Flight> {
+        &self.grant.context.flight
+    }
+}
+
+/// A fetcher's outcome, and when it returned.
+pub(crate) struct Finished<T> {
+    pub outcome: Outcome<T>,
+    pub at: Time,
+}
+
+impl<T, P: Deref<Target: Owner<T> + Sized>> Drop for Permit<T, P> {
+    fn drop(&mut self) {
+        if !self.finished {
+            let panicked = thread::panicking();
+            update(&*self.owner, |locked| locked.hand_over(self.flight(), panicked));
+            self.span.record(FetchOutcome::Dropped);
+        }
+    }
+}

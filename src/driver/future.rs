@@ -1,0 +1,96 @@
+//! The driver for tasks. It needs no runtime, and can be dropped at any await: the request then
+//! leaves the waiters, and the permit hands over.
+
+use std::future::poll_fn;
+use std::ops::ControlFlow::{self, Break, Continue};
+use std::pin::pin;
+use std::task::Poll;
+
+use super::timer::Timer;
+use crate::core::{Owner, Permit, Priority, Request, Runner, Step, hit_with};
+use crate::fetched::FetchResult;
+use crate::time::Time;
+use crate::{Access, Attempt, Error, Rule, Snapshot};
+
+/// Answers a call that awaits `fetcher` itself, if it comes to that.
+#[expect(clippy::manual_async_fn, reason = "an `async fn` would hold each argument twice")]
+#[inline]
+pub(crate) fn get<T>(
+    owner: &impl Owner<T>,
+    mut access: Access<impl Rule<T>>,
+    fetcher: impl AsyncFnOnce(&Attempt<'_, T>) -> FetchResult<T>,
+) -> impl Future<Output = Result<Snapshot<T>, Error>> {
+    async move {
+        if let Some(held) = hit_with(owner.entry(), owner.settings(), &access) {
+            return Ok(held);
+        }
+        let mut request = Request::new(owner, access.limits, Runner::Caller);
+        let permit = match answer_or_permit(&mut request, &mut access.rule).await {
+            Break(answer) => return answer,
+            Continue(permit) => permit,
+        };
+        // The fetcher's future is dropped before the permit, so the next one cannot overlap it.
+        let result = {
+            let (attempt, mut timer) = (permit.attempt(), Timer::new());
+            let mut fetch = pin!(permit.enter(|| fetcher(&attempt)));
+            poll_fn(|task| {
+                let (clock, abandon_at) = (&attempt.settings.clock, attempt.context.abandon_at);
+                if !clock.is_before(abandon_at) {
+                    return Poll::Ready(Err(Error::Abandoned.into()));
+                }
+                let poll = permit.enter(|| fetch.as_mut().poll(task));
+                if poll.is_pending() && abandon_at != Time::NEVER {
+                    timer.set(Some(clock.nap(abandon_at - clock.now())), task.waker());
+                }
+                poll
+            })
+            .await
+        };
+        let finished = permit.outcome(result);
+        request.finish(permit, finished, &access.rule)
+    }
+}
+
+/// Answers a call whose fetches `spawn` sends to another thread.
+#[expect(clippy::manual_async_fn, reason = "an `async fn` would hold each argument twice")]
+#[inline]
+pub(crate) fn get_in_background<'a, T, O: Owner<T>>(
+    owner: &'a O,
+    mut access: Access<impl Rule<T>>,
+    priority: Priority,
+    spawn: impl Fn(Permit<T, &'a O>),
+) -> impl Future<Output = Result<Snapshot<T>, Error>> {
+    async move {
+        if let Some(held) = hit_with(owner.entry(), owner.settings(), &access) {
+            return Ok(held);
+        }
+        let mut request = Request::new(owner, access.limits, Runner::Background(priority));
+        loop {
+            match answer_or_permit(&mut request, &mut access.rule).await {
+                Break(answer) => return answer,
+                Continue(permit) => spawn(permit),
+            }
+        }
+    }
+}
+
+/// Steps at each poll, and is pending for as long as the core says to wait. It borrows `rule`
+/// mutably so that being `Send` does not need the rule to be `Sync`.
+fn answer_or_permit<'a, T, O: Owner<T>>(
+    request: &mut Request<'a, T, O>,
+    rule: &mut impl Rule<T>,
+) -> impl Future<Output = ControlFlow<Result<Snapshot<T>, Error>, Permit<T, &'a O>>> {
+    let mut timer = Timer::new();
+    poll_fn(move |task| {
+        // Cloning a waker runs the runtime's code, so it comes before the lock.
+        let mut waker = Some(task.waker().clone());
+        match request.step(rule, &mut || waker.take().expect("a step waits once")) {
+            Step::Ready(answer) => Poll::Ready(Break(answer)),
+            Step::Fetch(permit) => Poll::Ready(Continue(permit)),
+            Step::Wait(timeout) => {
+                timer.set(timeout, task.waker());
+                Poll::Pending
+            }
+        }
+    })
+}

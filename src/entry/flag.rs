@@ -1,0 +1,101 @@
+//! The atomic flag that picks the one refresher.
+
+use super::Schedule;
+use crate::fork;
+use crate::sync::atomic::AtomicU64;
+use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::time::Time;
+
+/// A reader has won the claim, and is on its way to the lock.
+const CLAIMED: u64 = 1;
+const FETCHING: u64 = 1 << 1;
+const FAILING: u64 = 1 << 2;
+/// The failures in a row, which stop counting at 63.
+const FAILURES: u64 = 0x3f << 3;
+/// The low bits of the [`fork::generation`] in which the fetch was started.
+const GENERATION: u64 = 0xf << 9;
+/// [`Schedule::force_at`], rounded down to 8 µs.
+const FORCE_AT: u64 = u64::MAX << 13;
+
+/// The claim, in one word with the schedule that allows it. So a claim that rests on an old
+/// schedule fails.
+///
+/// The two fields that lose precision can only send a reader to the lock, which has the exact ones.
+pub(super) struct RefreshFlag(AtomicU64);
+
+/// One reading of the flag.
+#[derive(Clone, Copy)]
+pub(crate) struct FlagState(u64);
+
+/// The right to go to the lock on behalf of all readers. Dropping it lets another try.
+pub(crate) struct Claim<'a>(&'a RefreshFlag);
+
+impl RefreshFlag {
+    pub fn new() -> Self {
+        Self(AtomicU64::new(0))
+    }
+
+    #[inline]
+    pub fn load(&self) -> FlagState {
+        // Acquire: pairs with the Release in `publish`. The entry's `serve_until` is then at least
+        // as new as this word, so no reader claims a new schedule on the strength of an old time.
+        FlagState(self.0.load(Acquire))
+    }
+
+    /// Elects one of the readers that saw `seen`. The others write nothing, or fail one
+    /// compare-and-swap.
+    pub fn claim(&self, FlagState(seen): FlagState) -> Option<Claim<'_>> {
+        // Relaxed: the winner takes the lock next, and the last unlock is its partner.
+        let won = seen & CLAIMED == 0
+            && self.0.compare_exchange(seen, seen | CLAIMED, Relaxed, Relaxed).is_ok();
+        won.then(|| Claim(self))
+    }
+
+    /// Changes all but the claim, which is its winner's to release. Needs the lock.
+    pub fn publish(&self, schedule: &Schedule, generation: u32) {
+        let failures = u64::from(schedule.consecutive_failures) << FAILURES.trailing_zeros();
+        let mut new = schedule.force_at.0 & FORCE_AT | failures.min(FAILURES);
+        if schedule.fetching {
+            new |= FETCHING | generation_bits(generation);
+        }
+        if schedule.failing {
+            new |= FAILING;
+        }
+        let update = |old| (old & !CLAIMED != new).then_some(new | old & CLAIMED);
+        // Release: pairs with the Acquire in `load`.
+        _ = self.0.fetch_update(Release, Relaxed, update);
+    }
+}
+
+impl Drop for Claim<'_> {
+    fn drop(&mut self) {
+        // Relaxed, with no partner: it carries on the release sequence of `publish`.
+        self.0.0.fetch_and(!CLAIMED, Relaxed);
+    }
+}
+
+impl FlagState {
+    /// The published schedule, given the entry's `serve_until` as read after this.
+    #[inline]
+    pub(super) fn schedule(self, serve_until: Time) -> Schedule {
+        let (fetching, force_at) = (self.0 & FETCHING != 0, Time(self.0 & FORCE_AT));
+        Schedule {
+            refresh_at: if fetching { force_at } else { serve_until },
+            force_at,
+            fetching,
+            failing: self.0 & FAILING != 0,
+            consecutive_failures: ((self.0 & FAILURES) >> FAILURES.trailing_zeros()) as u32,
+        }
+    }
+
+    /// Whether it tells of a fetch in the process that this one was forked from.
+    #[inline]
+    pub(super) fn is_from_parent_process(self) -> bool {
+        self.0 & FETCHING != 0 && self.0 & GENERATION != generation_bits(fork::last_generation())
+    }
+}
+
+#[inline]
+fn generation_bits(generation: u32) -> u64 {
+    u64::from(generation) << GENERATION.trailing_zeros() & GENERATION
+}
