@@ -123,6 +123,6 @@ pub use layer::{OpenError, RedisStore};
 #[doc = include_str!("../README.md")]
 struct Readme;
 
-#[cfg(all(doctest, feature = "keyed", feature = "json", feature = "redis"))]
+#[cfg(all(doctest, feature = "async", feature = "keyed", feature = "json", feature = "redis"))]
 #[doc = include_str!("../docs/recipes.md")]
 struct Recipes;
