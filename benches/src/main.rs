@@ -4,6 +4,7 @@
 //! whose names contain it, and `--chart` makes `reads` redraw `docs/benchmark.svg`.
 
 mod allocator;
+mod awaited;
 mod baseline;
 mod chart;
 mod harness;
@@ -28,6 +29,7 @@ const GROUPS: &[(&str, fn())] = &[
     ("short-ttl", short_ttl::run),
     ("refresh", refresh::run),
     ("slow-fetch", slow_fetch::run),
+    ("async", awaited::run),
     ("keyed", keyed::run),
     ("heap", heap::run),
     ("zipf", zipf::run),
