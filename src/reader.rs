@@ -88,7 +88,7 @@ impl<T> Last<T> {
         settings: &Settings,
         miss: impl FnOnce() -> Result<Snapshot<T>, Error>,
     ) -> Result<&T, Error> {
-        if (self.0.as_ref()).is_some_and(|entry| entry.is_hit(settings, Time::NEVER)) {
+        if matches!(&self.0, Some(entry) if entry.is_hit(settings, Time::NEVER)) {
             return Ok(self.value().expect("just checked"));
         }
         self.reload(miss)

@@ -246,7 +246,7 @@ impl<T> Slot<T> {
         &self,
         fetcher: impl AsyncFnOnce(&Attempt<'_, T>) -> Result<Fetched<T>, BoxError>,
     ) -> impl Future<Output = Result<Snapshot<T>, Error>> {
-        future::get(self, Access::new(), fetcher)
+        future::get(self, (), fetcher)
     }
 
     /// As [`get_async`](Self::get_async), with this call's own rules.

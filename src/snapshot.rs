@@ -78,9 +78,11 @@ impl<T> Snapshot<T> {
         fn release<T>(_: Held<T>) {}
 
         let guard = ManuallyDrop::new(guard);
-        if let Some(entry) = &**guard
-            && test(entry)
-        {
+        let passes = match &**guard {
+            Some(entry) => test(entry),
+            None => false,
+        };
+        if passes {
             return Some(Self(ManuallyDrop::into_inner(guard)));
         }
         release(ManuallyDrop::into_inner(guard));

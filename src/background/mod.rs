@@ -146,7 +146,8 @@ impl<T: Send + Sync + 'static> BackgroundSlot<T> {
     #[cfg(feature = "async")]
     #[inline]
     pub fn get_async(&self) -> impl Future<Output = Result<Snapshot<T>, Error>> {
-        self.get_with_async(Access::new())
+        let spawn = |permit| self.shared.spawn(permit);
+        future::get_in_background(&*self.shared, (), Priority::LOWEST, spawn)
     }
 
     /// As [`get_async`](Self::get_async), with this call's own rules.

@@ -36,11 +36,6 @@ impl Source for Portable {
     fn coarse_wall(&self) -> u64 {
         self.wall()
     }
-
-    #[inline]
-    fn wall_seconds(&self) -> Option<u64> {
-        None
-    }
 }
 
 #[cfg(all(target_os = "linux", not(freshslot_std_clock)))]
@@ -83,19 +78,17 @@ mod linux {
 
         /// On this target `time` is one load in the vDSO, which `.ci/hit` checks. Elsewhere it may
         /// be a precise read or a system call.
-        #[cfg(all(target_arch = "x86_64", target_pointer_width = "64", target_env = "gnu"))]
         #[inline(always)]
-        #[allow(unsafe_code)]
-        fn wall_seconds(&self) -> Option<u64> {
-            // SAFETY: POSIX lets the argument be null, and `time` then writes no memory. It is
-            // thread-safe and asks nothing else of its caller. Its error, -1, is in no window.
-            Some(unsafe { libc::time(std::ptr::null_mut()) } as u64)
+        fn has_cheap_seconds(&self) -> bool {
+            cfg!(all(target_arch = "x86_64", target_pointer_width = "64", target_env = "gnu"))
         }
 
-        #[cfg(not(all(target_arch = "x86_64", target_pointer_width = "64", target_env = "gnu")))]
         #[inline(always)]
-        fn wall_seconds(&self) -> Option<u64> {
-            None
+        #[allow(unsafe_code)]
+        fn wall_seconds(&self) -> u64 {
+            // SAFETY: POSIX lets the argument be null, and `time` then writes no memory. It is
+            // thread-safe and asks nothing else of its caller. Its error, -1, is in no window.
+            unsafe { libc::time(std::ptr::null_mut()) as u64 }
         }
     }
 }
@@ -115,9 +108,7 @@ mod tests {
         assert!(deadline <= now && now < start + Span::millis(3_600_000));
         assert!(source.awake() <= source.steady());
         assert!(source.wall().abs_diff(source.coarse_wall()) < Span::millis(60_000).0);
-        if let Some(seconds) = source.wall_seconds() {
-            assert!(seconds.abs_diff(Span(source.wall()).duration().as_secs()) < 60);
-        }
+        assert!(source.wall_seconds().abs_diff(Span(source.wall()).duration().as_secs()) < 60);
     }
 
     #[test]

@@ -6,12 +6,12 @@
 //! never goes back.
 //!
 //! **Whether a deadline is ahead.** A cheap clock can prove that, through a [`Window`]. There are
-//! three tiers, and each is asked only if the one before proves nothing:
+//! three tiers, and a deadline goes to the first that is good for it:
 //!
 //! | tier | good for a deadline that is | its window lasts |
 //! | --- | --- | --- |
 //! | whole seconds | more than 1.2 s away | until the second ends |
-//! | the coarse clock | more than 150 ms away | 50 ms |
+//! | the coarse clock | more than 150 ms away | 50 ms at most |
 //! | the precise time | anywhere | |
 //!
 //! Both cheap clocks are wall clocks, so a suspend or a step takes them out of their windows, and
@@ -42,8 +42,14 @@ pub(super) trait Source {
     fn wall(&self) -> u64;
     /// A cheap form of `wall`, which may lag it by a few ticks of the scheduler.
     fn coarse_wall(&self) -> u64;
-    /// `wall` in whole seconds, where that is cheaper still. It may lag likewise.
-    fn wall_seconds(&self) -> Option<u64>;
+    /// Whether `wall_seconds` is cheaper still. If not, it is never called.
+    fn has_cheap_seconds(&self) -> bool {
+        false
+    }
+    /// `wall` in whole seconds. It may lag likewise.
+    fn wall_seconds(&self) -> u64 {
+        self.coarse_wall() / SECOND.0
+    }
 }
 
 /// A range of a cheap clock's readings, and a time that cannot have come while it shows one.
@@ -101,15 +107,14 @@ impl Timeline {
         }
     }
 
-    /// Whether a cheap clock proves that `deadline` is still ahead.
+    /// Whether a cheap clock proves that `deadline` is still ahead. It reads one at most.
     #[inline(always)]
     pub fn is_well_before(&self, source: &impl Source, deadline: Time) -> bool {
-        let second = self.seconds.start_if_before(deadline);
-        second.is_some_and(|second| source.wall_seconds() == Some(second))
-            || self
-                .coarse
-                .start_if_before(deadline)
-                .is_some_and(|start| is_in_window(source, start))
+        let has_seconds = source.has_cheap_seconds();
+        if let Some(second) = self.seconds.start_if_before(deadline).filter(|_| has_seconds) {
+            return source.wall_seconds() == second;
+        }
+        matches!(self.coarse.start_if_before(deadline), Some(start) if is_in_window(source, start))
     }
 
     /// The precise time, or `None` if a [`resync`](Self::resync) is due.
@@ -140,7 +145,9 @@ impl Timeline {
         // second LAG keeps the delay that this causes below a second.
         let rest_of_second = Span(SECOND.0 - coarse % SECOND.0);
         self.seconds.open(coarse / SECOND.0, now + rest_of_second + LAG + LAG);
-        self.coarse.open(coarse, now + WINDOW + LAG);
+        // It ends with the second at the latest, so that `now` notices when either window has.
+        let start = coarse.saturating_sub((WINDOW - rest_of_second).0);
+        self.coarse.open(start, now + WINDOW + LAG);
         now
     }
 

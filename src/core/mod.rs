@@ -101,7 +101,11 @@ pub(crate) fn peek<T>(entry: &ArcSwapOption<Entry<T>>) -> Option<Snapshot<T>> {
 /// The held value, if a call has nothing to do but take it.
 #[inline(always)]
 pub(crate) fn hit<T>(entry: &ArcSwapOption<Entry<T>>, settings: &Settings) -> Option<Snapshot<T>> {
-    Snapshot::filtered(entry.load(), |entry| entry.is_hit(settings, Time::NEVER))
+    Snapshot::filtered(
+        entry.load(),
+        #[inline(always)]
+        |entry| entry.is_hit(settings, Time::NEVER),
+    )
 }
 
 /// As [`hit`], for a call with rules of its own.
@@ -111,9 +115,11 @@ pub(crate) fn hit_with<T>(
     settings: &Settings,
     access: &Access<impl Rule<T>>,
 ) -> Option<Snapshot<T>> {
-    let held = Snapshot::filtered(entry.load(), |entry| {
-        entry.is_hit(settings, access.limits.met_until(&entry.times))
-    })?;
+    let held = Snapshot::filtered(
+        entry.load(),
+        #[inline(always)]
+        |entry| entry.is_hit(settings, access.limits.met_until(&entry.times)),
+    )?;
     if access.rule.judge(&held) == Action::Use { Some(held) } else { None }
 }
 

@@ -7,32 +7,84 @@ use std::pin::pin;
 use std::task::Poll;
 
 use super::timer::Timer;
-use crate::core::{Owner, Permit, Priority, Request, Runner, Step, hit_with};
+use crate::access::Limits;
+use crate::core::{Owner, Permit, Priority, Request, Runner, Step, hit, hit_with};
 use crate::fetched::FetchResult;
 use crate::time::Time;
 use crate::{Access, Attempt, Error, Rule, Snapshot};
 
+/// An [`Access`], or `()` for a call with none. A future would have to store even an empty one,
+/// and each hit to read it back.
+pub(crate) trait MaybeAccess<T> {
+    type Rule: Rule<T>;
+
+    fn hit(&self, owner: &impl Owner<T>) -> Option<Snapshot<T>>;
+    fn parts(&mut self) -> (Limits, &mut Self::Rule);
+}
+
+impl<T> MaybeAccess<T> for () {
+    type Rule = ();
+
+    #[inline(always)]
+    fn hit(&self, owner: &impl Owner<T>) -> Option<Snapshot<T>> {
+        hit(owner.entry(), owner.settings())
+    }
+
+    fn parts(&mut self) -> (Limits, &mut ()) {
+        (Limits::NONE, self)
+    }
+}
+
+impl<T, R: Rule<T>> MaybeAccess<T> for Access<R> {
+    type Rule = R;
+
+    #[inline(always)]
+    fn hit(&self, owner: &impl Owner<T>) -> Option<Snapshot<T>> {
+        hit_with(owner.entry(), owner.settings(), self)
+    }
+
+    fn parts(&mut self) -> (Limits, &mut R) {
+        (self.limits, &mut self.rule)
+    }
+}
+
 /// Answers a call that awaits `fetcher` itself, if it comes to that.
-#[expect(clippy::manual_async_fn, reason = "an `async fn` would hold each argument twice")]
+///
+/// All but the hit is a future of its own, so that polling and dropping this one is little code,
+/// and is inlined.
 #[inline]
 pub(crate) fn get<T>(
     owner: &impl Owner<T>,
-    mut access: Access<impl Rule<T>>,
+    mut access: impl MaybeAccess<T>,
     fetcher: impl AsyncFnOnce(&Attempt<'_, T>) -> FetchResult<T>,
 ) -> impl Future<Output = Result<Snapshot<T>, Error>> {
+    // Lent and taken, because a moved argument would be held twice.
+    let mut fetcher = Some(fetcher);
     async move {
-        if let Some(held) = hit_with(owner.entry(), owner.settings(), &access) {
+        if let Some(held) = access.hit(owner) {
             return Ok(held);
         }
-        let mut request = Request::new(owner, access.limits, Runner::Caller);
-        let permit = match answer_or_permit(&mut request, &mut access.rule).await {
+        miss(owner, &mut access, &mut fetcher).await
+    }
+}
+
+#[expect(clippy::manual_async_fn, reason = "an `async fn` would hold each argument twice")]
+fn miss<T>(
+    owner: &impl Owner<T>,
+    access: &mut impl MaybeAccess<T>,
+    fetcher: &mut Option<impl AsyncFnOnce(&Attempt<'_, T>) -> FetchResult<T>>,
+) -> impl Future<Output = Result<Snapshot<T>, Error>> {
+    async move {
+        let (limits, rule) = access.parts();
+        let mut request = Request::new(owner, limits, Runner::Caller);
+        let permit = match answer_or_permit(&mut request, rule).await {
             Break(answer) => return answer,
             Continue(permit) => permit,
         };
         // The fetcher's future is dropped before the permit, so the next one cannot overlap it.
         let result = {
             let (attempt, mut timer) = (permit.attempt(), Timer::new());
-            let mut fetch = pin!(permit.enter(|| fetcher(&attempt)));
+            let mut fetch = pin!(permit.enter(|| fetcher.take().expect("taken once")(&attempt)));
             poll_fn(|task| {
                 let (clock, abandon_at) = (&attempt.settings.clock, attempt.context.abandon_at);
                 if !clock.is_before(abandon_at) {
@@ -47,7 +99,7 @@ pub(crate) fn get<T>(
             .await
         };
         let finished = permit.outcome(result);
-        request.finish(permit, finished, &access.rule)
+        request.finish(permit, finished, rule)
     }
 }
 
@@ -56,17 +108,30 @@ pub(crate) fn get<T>(
 #[inline]
 pub(crate) fn get_in_background<'a, T, O: Owner<T>>(
     owner: &'a O,
-    mut access: Access<impl Rule<T>>,
+    mut access: impl MaybeAccess<T>,
     priority: Priority,
-    spawn: impl Fn(Permit<T, &'a O>),
+    mut spawn: impl Fn(Permit<T, &'a O>),
 ) -> impl Future<Output = Result<Snapshot<T>, Error>> {
     async move {
-        if let Some(held) = hit_with(owner.entry(), owner.settings(), &access) {
+        if let Some(held) = access.hit(owner) {
             return Ok(held);
         }
-        let mut request = Request::new(owner, access.limits, Runner::Background(priority));
+        miss_in_background(owner, &mut access, priority, &mut spawn).await
+    }
+}
+
+#[expect(clippy::manual_async_fn, reason = "an `async fn` would hold each argument twice")]
+fn miss_in_background<'a, T, O: Owner<T>>(
+    owner: &'a O,
+    access: &mut impl MaybeAccess<T>,
+    priority: Priority,
+    spawn: &mut impl Fn(Permit<T, &'a O>),
+) -> impl Future<Output = Result<Snapshot<T>, Error>> {
+    async move {
+        let (limits, rule) = access.parts();
+        let mut request = Request::new(owner, limits, Runner::Background(priority));
         loop {
-            match answer_or_permit(&mut request, &mut access.rule).await {
+            match answer_or_permit(&mut request, rule).await {
                 Break(answer) => return answer,
                 Continue(permit) => spawn(permit),
             }

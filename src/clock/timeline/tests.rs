@@ -67,11 +67,13 @@ impl Source for Script {
         self.wall.get() - self.coarse_lag.get()
     }
 
-    fn wall_seconds(&self) -> Option<u64> {
-        (self.system == System::LinuxWithSeconds).then(|| {
-            add(&self.reads[0], 1);
-            (self.wall.get() - self.seconds_lag.get()) / SECOND
-        })
+    fn has_cheap_seconds(&self) -> bool {
+        self.system == System::LinuxWithSeconds
+    }
+
+    fn wall_seconds(&self) -> u64 {
+        add(&self.reads[0], 1);
+        (self.wall.get() - self.seconds_lag.get()) / SECOND
     }
 }
 
@@ -187,6 +189,16 @@ fn without_whole_seconds_a_far_deadline_takes_the_coarse_clock() {
 }
 
 #[test]
+fn only_the_first_read_of_a_second_is_precise() {
+    for phase in PHASES.into_iter().chain([SECOND - WINDOW.0 / 2]) {
+        let script = Script::new(System::LinuxWithSeconds, phase);
+        script.pass(SECOND - phase);
+        assert_ne!(script.reads_of(|| script.is_before(HOUR))[2], 0);
+        assert_eq!(script.reads_of(|| script.is_before(HOUR)), [1, 0, 0]);
+    }
+}
+
+#[test]
 fn a_resync_runs_each_second_and_not_on_each_read() {
     everywhere(|script, _| {
         for deadline in [0, HOUR] {
@@ -196,7 +208,7 @@ fn a_resync_runs_each_second_and_not_on_each_read() {
                     script.pass(MILLI);
                     script.is_before(deadline);
                 }
-                assert!((1..=20).contains(&script.resyncs.take()));
+                assert!((1..=21).contains(&script.resyncs.take()));
             }
         }
     });
