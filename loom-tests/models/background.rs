@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use freshslot_loom::{Access, BackgroundSlot, Error, Fetched, ManualClock, Slot};
 
-use crate::stage::{Gate, HOUR, Origin, check, race};
+use crate::fixture::{Gate, HOUR, Origin, check, race};
 
 fn slot() -> Slot<u32> {
     Slot::new().with_clock(ManualClock::new())

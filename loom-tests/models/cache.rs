@@ -5,16 +5,16 @@ use std::time::Duration;
 
 use freshslot_loom::{Cache, Fetched, ManualClock};
 
-use crate::stage::{HOUR, Origin, check, race};
+use crate::fixture::{HOUR, Origin, check, race};
 
 const KEY: u8 = 1;
 
-struct Stage {
+struct Fixture {
     cache: Cache<u8, u32>,
     origin: Origin,
 }
 
-impl Stage {
+impl Fixture {
     /// A cache with room for one value.
     fn new() -> Arc<Self> {
         let cache = Cache::new(5).with_weigher(|_, _| 3).with_clock(ManualClock::new());
@@ -22,16 +22,16 @@ impl Stage {
     }
 
     fn stale() -> Arc<Self> {
-        let stage = Self::new();
-        stage.cache.set(KEY, Fetched::new(0, Duration::ZERO));
-        stage
+        let fixture = Self::new();
+        fixture.cache.set(KEY, Fetched::new(0, Duration::ZERO));
+        fixture
     }
 
     fn get(&self) -> u32 {
         *self.cache.get(&KEY, |_| self.origin.fetch(HOUR)).unwrap()
     }
 
-    /// The books agree with the contents, and no empty node is left behind.
+    /// The totals agree with the contents, and no empty node is left behind.
     fn audit(&self) -> usize {
         let held = self.cache.iter().count();
         assert_eq!((self.cache.len(), self.cache.weight()), (held, 3 * held as u64));
@@ -42,14 +42,14 @@ impl Stage {
 
 /// `Origin` fails the model if the two reads' fetchers overlap.
 fn remove_during_a_fetch(remove: fn(&Cache<u8, u32>)) {
-    for stage in [Stage::new, Stage::stale] {
+    for fixture in [Fixture::new, Fixture::stale] {
         check(2, move || {
-            let stage = stage();
-            race(&stage, Stage::get, move |stage| {
-                remove(&stage.cache);
-                stage.get()
+            let fixture = fixture();
+            race(&fixture, Fixture::get, move |fixture| {
+                remove(&fixture.cache);
+                fixture.get()
             });
-            assert_eq!(stage.audit(), 1);
+            assert_eq!(fixture.audit(), 1);
         });
     }
 }
@@ -57,9 +57,9 @@ fn remove_during_a_fetch(remove: fn(&Cache<u8, u32>)) {
 #[test]
 fn a_missing_key_has_one_fetcher() {
     check(3, || {
-        let stage = Stage::new();
-        assert_eq!(race(&stage, Stage::get, Stage::get), (1, 1));
-        assert_eq!(stage.audit(), 1);
+        let fixture = Fixture::new();
+        assert_eq!(race(&fixture, Fixture::get, Fixture::get), (1, 1));
+        assert_eq!(fixture.audit(), 1);
     });
 }
 
@@ -81,23 +81,23 @@ fn clear_starts_no_second_fetcher() {
 #[test]
 fn removal_leaks_neither_weight_nor_a_node() {
     check(3, || {
-        let stage = Stage::stale();
-        race(&stage, Stage::get, |stage| stage.cache.invalidate(&KEY));
-        assert!(stage.audit() <= 1);
+        let fixture = Fixture::stale();
+        race(&fixture, Fixture::get, |fixture| fixture.cache.invalidate(&KEY));
+        assert!(fixture.audit() <= 1);
     });
 }
 
 #[test]
 fn a_set_is_not_lost_in_a_node_that_is_leaving() {
     check(4, || {
-        let stage = Stage::stale();
-        let set = |stage: &Stage| {
-            let gone = stage.cache.peek(&KEY).is_none();
-            stage.cache.set(KEY, Fetched::forever(9));
+        let fixture = Fixture::stale();
+        let set = |fixture: &Fixture| {
+            let gone = fixture.cache.peek(&KEY).is_none();
+            fixture.cache.set(KEY, Fetched::forever(9));
             gone
         };
-        let (after, ()) = race(&stage, set, |stage| stage.cache.invalidate(&KEY));
-        assert!(stage.audit() == 1 || !after);
+        let (after, ()) = race(&fixture, set, |fixture| fixture.cache.invalidate(&KEY));
+        assert!(fixture.audit() == 1 || !after);
     });
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use freshslot_loom::{BackgroundCache, Cache, Fetched, ManualClock};
 
-use crate::stage::{HOUR, Origin, Stage, check, race};
+use crate::fixture::{Fixture, HOUR, Origin, check, race};
 
 fn cache(capacity: u64) -> Cache<u8, u32> {
     Cache::new(capacity).with_clock(ManualClock::new())
@@ -15,14 +15,14 @@ fn cache(capacity: u64) -> Cache<u8, u32> {
 #[test]
 fn a_second_invalidate_does_not_undo_the_first() {
     check(2, || {
-        let (stage, mut later) = (Stage::cold(), None);
-        let first = stage.slot.get(|_| {
-            stage.slot.invalidate();
-            let theirs = Arc::clone(&stage);
+        let (fixture, mut later) = (Fixture::cold(), None);
+        let first = fixture.slot.get(|_| {
+            fixture.slot.invalidate();
+            let theirs = Arc::clone(&fixture);
             later = Some(loom::thread::spawn(move || theirs.get()));
             loom::thread::yield_now();
-            stage.slot.invalidate();
-            stage.origin.fetch(HOUR)
+            fixture.slot.invalidate();
+            fixture.origin.fetch(HOUR)
         });
         assert!(first.is_ok());
         assert_eq!(later.unwrap().join().unwrap(), 2);
@@ -32,30 +32,30 @@ fn a_second_invalidate_does_not_undo_the_first() {
 #[test]
 fn no_call_after_invalidate_gets_the_running_fetchs_error() {
     check(4, || {
-        let stage = Stage::cold();
-        stage.resume.open();
-        let fail = |stage: &Stage| stage.get_held(Err("down".into()));
-        let (_, later) = race(&stage, fail, |stage| {
-            stage.started.wait();
-            stage.slot.invalidate();
-            stage.get()
+        let fixture = Fixture::cold();
+        fixture.resume.open();
+        let fail = |fixture: &Fixture| fixture.get_held(Err("down".into()));
+        let (_, later) = race(&fixture, fail, |fixture| {
+            fixture.started.wait();
+            fixture.slot.invalidate();
+            fixture.get()
         });
-        assert_eq!((later, stage.slot.status().consecutive_failures), (1, 0));
+        assert_eq!((later, fixture.slot.status().consecutive_failures), (1, 0));
     });
 }
 
 #[test]
 fn no_call_after_a_rejection_gets_the_renewed_value() {
     check(4, || {
-        let stage = Stage::stale();
-        let old = stage.slot.peek().unwrap();
-        stage.resume.open();
-        let renew = |stage: &Stage| stage.get_held(Ok(Fetched::unchanged(HOUR)));
-        let (_, later) = race(&stage, renew, move |stage| {
-            stage.started.wait();
-            (stage.slot.reject(&old), stage.get())
+        let fixture = Fixture::stale();
+        let old = fixture.slot.peek().unwrap();
+        fixture.resume.open();
+        let renew = |fixture: &Fixture| fixture.get_held(Ok(Fetched::unchanged(HOUR)));
+        let (_, later) = race(&fixture, renew, move |fixture| {
+            fixture.started.wait();
+            (fixture.slot.reject(&old), fixture.get())
         });
-        assert_eq!((later, stage.peek()), ((true, 1), Some(1)));
+        assert_eq!((later, fixture.peek()), ((true, 1), Some(1)));
     });
 }
 
@@ -63,15 +63,15 @@ fn no_call_after_a_rejection_gets_the_renewed_value() {
 #[test]
 fn a_failure_leaves_no_backoff_on_a_set_value() {
     check(4, || {
-        let stage = Stage::stale();
-        stage.resume.open();
-        let fail = |stage: &Stage| stage.get_held(Err("down".into()));
-        let (got, ()) = race(&stage, fail, |stage| {
-            stage.started.wait();
-            stage.slot.set(Fetched::new(9, Duration::ZERO));
+        let fixture = Fixture::stale();
+        fixture.resume.open();
+        let fail = |fixture: &Fixture| fixture.get_held(Err("down".into()));
+        let (got, ()) = race(&fixture, fail, |fixture| {
+            fixture.started.wait();
+            fixture.slot.set(Fetched::new(9, Duration::ZERO));
         });
         assert!(got.is_some());
-        assert_eq!((stage.peek(), stage.get()), (Some(9), 1));
+        assert_eq!((fixture.peek(), fixture.get()), (Some(9), 1));
     });
 }
 

@@ -1,9 +1,11 @@
-//! One small model for each property, run on the crate's real source. `docs/design.md` says what
+//! One small model for each property, run on the crate's real source. `docs/testing.md` says what
 //! they leave out, and `../planted` proves that they can fail.
 
 mod background;
 mod cache;
 mod control;
+mod fixture;
 mod handover;
+mod hooks;
 mod read;
-mod stage;
+mod tasks;

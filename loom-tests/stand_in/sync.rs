@@ -48,6 +48,13 @@ impl crate::Slot<()> {
     }
 }
 
+impl<T> crate::Slot<T> {
+    /// Takes a permit, and drops it without starting the fetch.
+    pub fn queue_and_drop_a_fetch(&self) {
+        drop(crate::core::trigger(self, false));
+    }
+}
+
 pub(crate) struct Mutex<T>(loom::sync::Mutex<T>);
 
 impl<T> Mutex<T> {

@@ -80,7 +80,7 @@ impl Gate {
     }
 }
 
-pub struct Stage {
+pub struct Fixture {
     pub slot: Slot<u32>,
     pub clock: ManualClock,
     pub origin: Origin,
@@ -90,7 +90,7 @@ pub struct Stage {
     pub resume: Gate,
 }
 
-impl Stage {
+impl Fixture {
     pub fn new(policy: Policy) -> Arc<Self> {
         let clock = ManualClock::new();
         let slot = Slot::new().with_policy(policy).with_clock(clock.clone());
@@ -104,9 +104,9 @@ impl Stage {
 
     /// It holds a 0 that has expired.
     pub fn stale() -> Arc<Self> {
-        let stage = Self::cold();
-        stage.slot.set(Fetched::new(0, Duration::ZERO));
-        stage
+        let fixture = Self::cold();
+        fixture.slot.set(Fetched::new(0, Duration::ZERO));
+        fixture
     }
 
     pub fn get(&self) -> u32 {
