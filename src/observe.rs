@@ -90,7 +90,7 @@ fn label(outcome: FetchOutcome) -> &'static str {
 }
 
 /// The span around one fetch. Without the feature `tracing` it is empty.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub(crate) struct FetchSpan {
     #[cfg(feature = "tracing")]
     span: Option<tracing::Span>,
@@ -106,11 +106,9 @@ impl FetchSpan {
     }
 
     pub fn in_scope<R>(&self, code: impl FnOnce() -> R) -> R {
-        let Some(span) = &self.span else { return code() };
-        // The fetcher's own spans must reach the same subscriber, which may be only the caller's.
-        match span.with_subscriber(|(_, subscriber)| subscriber.clone()) {
-            Some(it) => tracing::dispatcher::with_default(&it, || span.in_scope(code)),
-            None => span.in_scope(code),
+        match &self.span {
+            Some(span) => with_subscriber_of(span.clone(), |span| span.in_scope(code)),
+            None => code(),
         }
     }
 
@@ -118,6 +116,25 @@ impl FetchSpan {
         if let Some(span) = &self.span {
             span.record("outcome", label(outcome));
         }
+    }
+}
+
+#[cfg(feature = "tracing")]
+impl Drop for FetchSpan {
+    fn drop(&mut self) {
+        if let Some(span) = self.span.take() {
+            with_subscriber_of(span, drop);
+        }
+    }
+}
+
+/// Only the caller's thread may have the span's subscriber. The fetcher's own spans must reach it
+/// too, and so must the end of the span, or its parent would never close.
+#[cfg(feature = "tracing")]
+fn with_subscriber_of<R>(span: tracing::Span, code: impl FnOnce(tracing::Span) -> R) -> R {
+    match span.with_subscriber(|(_, subscriber)| subscriber.clone()) {
+        Some(subscriber) => tracing::dispatcher::with_default(&subscriber, || code(span)),
+        None => code(span),
     }
 }
 

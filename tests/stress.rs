@@ -1,7 +1,9 @@
 //! 32 threads against each type on the real clock, with tiny TTLs, fetchers that fail, panic and
-//! stall, and changes from outside. `FRESHSLOT_STRESS_SECONDS` sets the length of the whole run.
+//! stall, and changes from outside. Half of the threads await their calls, and drop some of them.
+//! `FRESHSLOT_STRESS_SECONDS` sets the length of the whole run.
 
 #[path = "common/subject.rs"]
+#[expect(dead_code, reason = "nothing is shut down here")]
 mod subject;
 
 use std::alloc::{GlobalAlloc, Layout, System};
@@ -135,8 +137,14 @@ fn hammer(subject: &dyn Subject<Value>, tally: &Arc<Tally>, seed: u64, until: In
             12..16 => Some(Access::new().timeout(micros(&mut rng, 200))),
             _ => None,
         };
-        let read = || access.map_or_else(|| subject.get(), |access| subject.get_with(access));
-        match catch_unwind(AssertUnwindSafe(read)) {
+        let polls = if rng.random_ratio(1, 8) { rng.random_range(1..4) } else { usize::MAX };
+        let read = || match access {
+            _ if seed % 2 == 1 => subject.await_with(access.unwrap_or_default(), polls),
+            Some(access) => Some(subject.get_with(access)),
+            None => Some(subject.get()),
+        };
+        let Some(answer) = catch_unwind(AssertUnwindSafe(read)).transpose() else { continue };
+        match answer {
             Ok(Ok(seen)) => {
                 assert!(seen.set >= last_set, "went back past a set");
                 assert!(seen.fetch >= last_fetch || seen.fetch == 0, "went back to an older fetch");

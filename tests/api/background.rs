@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::Instant;
 
-use freshslot::{Access, BackgroundSlot, Error, Fetched, ManualClock, Policy, Slot};
+use freshslot::{Access, BackgroundSlot, Backoff, Error, Fetched, ManualClock, Policy, Slot};
 
 use crate::support::*;
 
@@ -122,6 +122,26 @@ fn keep_fresh_rests_between_fetches() {
         .keep_fresh();
     let times: Vec<_> = told.iter().take(5).collect();
     assert!(times.windows(2).all(|pair| pair[1] - pair[0] >= SECOND / 100 - SECOND / 10_000));
+}
+
+#[test]
+fn keep_fresh_leaves_min_interval_between_good_fetches() {
+    let (slot, remote) = remote(Policy::new().min_interval(SECOND).backoff(Backoff::fixed(NANO)));
+    let slot = slot.keep_fresh();
+    remote.answer(&slot, Ok(Fetched::new(1, ZERO)));
+    for next in 2..4 {
+        remote.clock.advance(SECOND - NANO);
+        assert!(remote.started.recv_timeout(SECOND / 10).is_err());
+        remote.clock.advance(NANO);
+        remote.answer(&slot, Ok(Fetched::new(next, ZERO)));
+    }
+    remote.clock.advance(SECOND);
+    remote.answer(&slot, Err("down".into()));
+    remote.clock.advance(NANO);
+    remote.answer(&slot, Ok(Fetched::new(4, ZERO)));
+    assert!(slot.reject(&slot.peek().unwrap()));
+    remote.answer(&slot, Ok(Fetched::forever(5)));
+    assert_eq!(slot.status().fetches, 6);
 }
 
 #[test]

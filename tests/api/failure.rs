@@ -2,6 +2,8 @@
 
 use std::error::Error as _;
 use std::io;
+use std::sync::Mutex;
+use std::time::Duration;
 
 use freshslot::{Backoff, Error, Fetched, Policy};
 
@@ -161,5 +163,37 @@ fn retry_after_binds_even_from_a_cancelled_attempt() {
         assert!(fetch.ask(|attempt| attempt.is_cancelled()));
         assert_eq!(fetch.end(Err("busy".into())), Ok(7));
         rig.assert_next_fetch_in(HOUR);
+    });
+}
+
+#[test]
+fn a_custom_backoff_may_read_its_slot() {
+    static CURRENT: Mutex<Option<Rig>> = Mutex::new(None);
+    fn curve(failures: u32) -> Duration {
+        let rig = CURRENT.lock().unwrap().clone().unwrap();
+        assert_eq!(rig.status().consecutive_failures, failures - 1);
+        assert!(matches!(rig.get(), Err(Error::Reentrant)));
+        failures * HOUR
+    }
+    each(Policy::new().backoff(Backoff::custom(curve)).abandon_after(MINUTE), |rig| {
+        *CURRENT.lock().unwrap() = Some(rig.clone());
+        rig.go_down();
+        assert_eq!((rig.read(), rig.status().retry_in), (down(), Some(HOUR)));
+        rig.clock.advance(HOUR);
+        let hung = rig.hold_fetch();
+        rig.clock.advance(MINUTE);
+        assert_eq!(rig.status().retry_in, Some(2 * HOUR));
+        _ = hung.end(Err("down".into()));
+    });
+}
+
+#[test]
+fn the_pause_goes_by_the_failures_at_the_end_of_the_fetch() {
+    each(Policy::new().backoff(Backoff::exponential(SECOND, 10.0, HOUR)), |rig| {
+        rig.go_down();
+        assert_eq!([rig.read(), rig.read()], [down(), down()]);
+        let fetch = rig.hold_fetch();
+        rig.expire();
+        assert_eq!((fetch.end(Err("down".into())), rig.status().retry_in), (down(), Some(SECOND)));
     });
 }

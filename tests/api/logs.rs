@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::UNIX_EPOCH;
 
-use ::log::Level::{Error, Warn};
+use ::log::Level::{Debug, Error, Info, Warn};
 use freshslot::{Access, Fetched, Policy, Slot};
 
 use crate::support::log::Lines;
@@ -49,6 +49,58 @@ fn only_a_deadline_already_past_is_logged() {
     slot.set(Fetched::until(Late, UNIX_EPOCH));
     assert_eq!(lines.levels(), [Warn]);
     assert!(lines.text().contains("past its deadline"));
+}
+
+#[test]
+#[cfg_attr(not(feature = "log"), ignore = "needs the feature `log`")]
+fn lines_carry_the_name_and_one_ends_a_run_of_logged_failures() {
+    let (lines, slot) = (Lines::with("eu flags"), Slot::new().with_name("eu flags"));
+    let fetch = |result: Outcome| _ = slot.get(|_| result);
+    fetch(Err("told".into()));
+    fetch(Ok(Fetched::new(1, ZERO)));
+    assert!(lines.levels().is_empty(), "nothing was logged, so nothing recovers");
+
+    fetch(Err("down".into()));
+    slot.expire();
+    (0..2).for_each(|_| fetch(Ok(Fetched::unchanged(ZERO))));
+    slot.invalidate();
+    slot.set(Fetched::unchanged(HOUR));
+    assert_eq!(lines.levels(), [Warn, Info, Warn]);
+    assert_eq!(
+        lines.text(),
+        "refreshing eu flags (1 in a row): fetch failed: down\n\
+         refreshing eu flags works again\n\
+         `set` did nothing: there is no eu flags to renew\n"
+    );
+}
+
+#[test]
+fn debug_output_carries_the_name_or_else_the_type() {
+    assert!(format!("{:?}", Slot::<u128>::new()).contains("u128"));
+    let slot = Slot::<u8>::new().with_name("eu flags").in_background(|_| unreachable!());
+    assert!(format!("{slot:?}").contains("eu flags"));
+    #[cfg(feature = "keyed")]
+    {
+        let cache = freshslot::Cache::<u8, u128>::new(1);
+        assert!(format!("{cache:?}").contains("u128"));
+        assert!(format!("{:?}", cache.with_name("users")).contains("users"));
+    }
+}
+
+#[test]
+#[cfg_attr(not(feature = "log"), ignore = "needs the feature `log`")]
+fn a_timeout_says_why() {
+    each_background(Policy::new(), |rig| {
+        let cause = format!("timed out over {:?}", rig.kind);
+        let lines = Lines::with(format!("the last failure: fetch failed: {cause}"));
+        rig.script(move |_, _| Err(cause.clone().into()));
+        let waiter = rig.waiter(Access::new().give_up_after(9).timeout(SECOND * 3));
+        rig.reported(1);
+        rig.clock.advance(SECOND * 3);
+        assert!(matches!(waiter.join().unwrap(), Err(freshslot::Error::Timeout)));
+        assert!(rig.call(Access::new().give_up_after(9).timeout(ZERO)).is_err());
+        assert_eq!(lines.levels(), [Warn, Debug], "one warning for each failure");
+    });
 }
 
 #[test]

@@ -9,9 +9,13 @@ mod backoff;
 mod cache;
 #[cfg(feature = "keyed")]
 mod cache_model;
+mod change_hook;
 mod control;
 mod cost;
+mod discard;
 mod failure;
+#[cfg(target_os = "linux")]
+mod fork;
 #[cfg(feature = "json")]
 mod layer;
 mod life;
@@ -20,7 +24,10 @@ mod model;
 mod panics;
 #[cfg(target_os = "linux")]
 mod process;
+mod shutdown;
 mod support;
+#[cfg(feature = "async")]
+mod tasks;
 mod time;
 mod traits;
 mod waiting;

@@ -1,4 +1,5 @@
-//! Random calls, failures, policies and clock moves, against a plain single-threaded model.
+//! Random calls by threads and tasks, failures, policies and clock moves, against a plain
+//! single-threaded model.
 
 use std::time::Duration;
 
@@ -71,7 +72,7 @@ enum Change {
 enum Reply {
     New(u32, u64),
     Unchanged(u64),
-    Fail { retry_after: u64 },
+    Fail { retry_after: u64, discards: bool },
 }
 
 /// What the next fetch does, in this order.
@@ -226,7 +227,10 @@ impl Model {
                 self.fail(self.now, 0, afresh);
                 return overtaker;
             }
-            (Reply::Fail { retry_after }, _) => {
+            (Reply::Fail { retry_after, discards }, _) => {
+                if discards && overtaker.is_none() {
+                    (self.state.held, self.state.rejected) = (None, None);
+                }
                 self.fail(self.now, retry_after, afresh);
                 return overtaker;
             }
@@ -287,7 +291,10 @@ fn get(rig: &Rig, needs: Needs, fetch: Fetch) -> Answer {
         match fetch.reply {
             Reply::New(id, ttl) => Ok(Fetched::new(id, duration(ttl))),
             Reply::Unchanged(ttl) => Ok(Fetched::unchanged(duration(ttl))),
-            Reply::Fail { retry_after } => {
+            Reply::Fail { retry_after, discards } => {
+                if discards {
+                    attempt.discard_previous();
+                }
                 attempt.retry_after(duration(retry_after));
                 Err("down".into())
             }
@@ -386,8 +393,9 @@ fn run(kind: Kind, seed: u64) {
                     refresh_after: refresh_after.unwrap_or(NEVER),
                 };
                 let fetch = random_fetch(&mut dice, step, rules.abandon_after);
-                story += &format!("{needs:?} {fetch:?}");
-                assert_eq!(get(&rig, needs, fetch), model.get(needs, fetch), "{story}");
+                let caller = rig.clone().awaiting(dice.0.random());
+                story += &format!("{needs:?} {fetch:?}, awaits: {}", caller.awaits);
+                assert_eq!(get(&caller, needs, fetch), model.get(needs, fetch), "{story}");
             }
         }
         model.tidy(&rig);
@@ -401,7 +409,10 @@ fn random_fetch(dice: &mut Dice, id: u32, abandon_after: u64) -> Fetch {
     let (takes, ttl) = (dice.span_or(0), dice.span_or(10_000));
     let meanwhile =
         (takes < abandon_after && dice.0.random_ratio(1, 6)).then(|| dice.change(id + 100));
-    let fail = Reply::Fail { retry_after: if takes < abandon_after { dice.span_or(0) } else { 0 } };
+    let fail = Reply::Fail {
+        retry_after: if takes < abandon_after { dice.span_or(0) } else { 0 },
+        discards: takes < abandon_after && dice.0.random_ratio(1, 8),
+    };
     let renew = if meanwhile == Some(Change::Reject) { fail } else { Reply::Unchanged(ttl) };
     let new = Reply::New(id, ttl);
     Fetch {

@@ -4,20 +4,8 @@ use std::sync::{Mutex, mpsc};
 
 use freshslot::{Fetched, ManualClock, Policy, Slot};
 
+use crate::support::process::{alone, in_child, threads};
 use crate::support::*;
-
-fn alone(test: impl FnOnce()) {
-    if std::env::var_os("FRESHSLOT_TEST_ALONE").is_some() {
-        return test();
-    }
-    let output = this_test_again(&test).env("FRESHSLOT_TEST_ALONE", "1").output().unwrap();
-    let text = String::from_utf8_lossy(&output.stdout) + String::from_utf8_lossy(&output.stderr);
-    assert!(output.status.success() && text.contains("1 passed"), "{text}");
-}
-
-fn threads() -> usize {
-    std::fs::read_dir("/proc/self/task").unwrap().count()
-}
 
 #[test]
 fn a_burst_of_readers_starts_one_thread_and_none_idles() {
@@ -70,18 +58,7 @@ fn a_forked_child_still_refreshes() {
             *kept.get().unwrap() == std::process::id()
                 && rigs.iter().all(|rig| rig.fetches_after(HOUR) && rig.read() == Ok(2))
         };
-        let mut status = -1;
-        // SAFETY: the only other threads hold no lock, and the child never returns from here.
-        unsafe {
-            match libc::fork() {
-                0 => {
-                    libc::alarm(60);
-                    libc::_exit(panics(|| assert!(child())).into())
-                }
-                pid => libc::waitpid(pid, &mut status, 0),
-            };
-        }
-        assert_eq!(status, 0);
+        in_child(|| assert!(child()));
     });
 }
 

@@ -199,3 +199,25 @@ fn two_fetches_started_by_one_fetcher_may_wait_for_each_other() {
         assert_eq!(*outer.join().unwrap().unwrap(), 7);
     });
 }
+
+#[test]
+fn a_background_fetch_whose_starter_has_timed_out_may_wait_for_the_starters_slot() {
+    each(Policy::new(), |outer| {
+        each_background(Policy::new(), |inner| {
+            outer.invalidate();
+            let (fetch, to_inner, to_outer) = (outer.hold_fetch(), inner.clone(), outer.clone());
+            let ((resume, resumed), (tell, told)) = (mpsc::channel::<()>(), mpsc::channel());
+            let resumed = std::sync::Mutex::new(resumed);
+            inner.script(move |_, _| {
+                _ = resumed.lock().unwrap().recv();
+                tell.send(to_outer.call(Access::new().timeout(ZERO)))?;
+                Ok(Fetched::forever(1))
+            });
+            let timed_out = Err(Error::Timeout.to_string());
+            assert_eq!(fetch.ask(move |_| to_inner.call(Access::new().timeout(ZERO))), timed_out);
+            drop(resume);
+            assert_eq!(told.recv().unwrap(), timed_out);
+            assert_eq!(fetch.end(Ok(Fetched::forever(7))), Ok(7));
+        });
+    });
+}

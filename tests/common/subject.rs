@@ -1,6 +1,7 @@
 //! The four types behind one trait, each holding one value.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use freshslot::{
     Access, Attempt, BackgroundSlot, BoxError, Error, Fetched, ManualClock, Policy, Slot, Snapshot,
@@ -20,25 +21,75 @@ pub struct Kind {
 pub trait Subject<T>: Send + Sync {
     fn get(&self) -> Result<Snapshot<T>, Error>;
     fn get_with(&self, access: Access) -> Result<Snapshot<T>, Error>;
+    /// Polls `get_with_async` at most `polls` times, and then drops it. Without the feature `async`
+    /// it is `get_with`.
+    fn await_with(&self, access: Access, polls: usize) -> Option<Result<Snapshot<T>, Error>>;
     fn peek(&self) -> Option<Snapshot<T>>;
     fn status(&self) -> Status;
     fn set(&self, value: Fetched<T>);
     fn expire(&self);
     fn reject(&self, seen: &Snapshot<T>) -> bool;
     fn invalidate(&self);
+    /// Only a background type has these two.
+    fn shutdown(&self) {
+        unreachable!("it has no threads");
+    }
+    fn shutdown_timeout(&self, _: Duration) -> bool {
+        unreachable!("it has no threads");
+    }
+}
+
+/// Blocks on `future` for at most `polls` polls. The first allocates nothing.
+#[cfg(feature = "async")]
+fn poll_up_to<F: Future + Send>(polls: usize, future: F) -> Option<F::Output> {
+    use std::task::{Context, Poll, Waker};
+
+    let (mut future, mut polled) = (std::pin::pin!(future), 1);
+    if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
+        return Some(output);
+    }
+    pollster::block_on(std::future::poll_fn(|task| {
+        polled += 1;
+        if polled > polls { Poll::Ready(None) } else { future.as_mut().poll(task).map(Some) }
+    }))
+}
+
+/// Is pending once, and wakes its task at once.
+#[cfg(feature = "async")]
+pub async fn yield_now() {
+    let mut yielded = false;
+    std::future::poll_fn(|task| {
+        if std::mem::replace(&mut yielded, true) {
+            return std::task::Poll::Ready(());
+        }
+        task.waker().wake_by_ref();
+        std::task::Poll::Pending
+    })
+    .await;
 }
 
 struct With<S, T>(S, Fetcher<T>);
 
 /// Whatever the type, a method is spelled the same but for the key and the fetcher.
 macro_rules! subject {
-    ($type:ty, key: [$($key:expr)?], fetcher: [$($fetcher:tt)?]) => {
+    ($type:ty, key: [$($key:expr)?], fetcher: [$($fetcher:tt)?], threads: [$($threads:tt)?]) => {
         impl<T: Send + Sync + 'static> Subject<T> for With<$type, T> {
             fn get(&self) -> Result<Snapshot<T>, Error> {
                 self.0.get($(&$key,)? $(&*self.$fetcher)?)
             }
             fn get_with(&self, access: Access) -> Result<Snapshot<T>, Error> {
                 self.0.get_with($(&$key,)? access, $(&*self.$fetcher)?)
+            }
+            #[cfg(feature = "async")]
+            fn await_with(&self, access: Access, polls: usize) -> Option<Result<Snapshot<T>, Error>> {
+                poll_up_to(polls, self.0.get_with_async($(&$key,)? access, $(async |attempt| {
+                    yield_now().await;
+                    (self.$fetcher)(attempt)
+                })?))
+            }
+            #[cfg(not(feature = "async"))]
+            fn await_with(&self, access: Access, _: usize) -> Option<Result<Snapshot<T>, Error>> {
+                Some(self.get_with(access))
             }
             fn peek(&self) -> Option<Snapshot<T>> {
                 self.0.peek($(&$key)?)
@@ -58,16 +109,22 @@ macro_rules! subject {
             fn invalidate(&self) {
                 self.0.invalidate($(&$key)?);
             }
+            $(fn shutdown(&self) {
+                self.$threads.shutdown();
+            }
+            fn shutdown_timeout(&self, timeout: Duration) -> bool {
+                self.$threads.shutdown_timeout(timeout)
+            })?
         }
     };
 }
 
-subject!(Slot<T>, key: [], fetcher: [1]);
-subject!(BackgroundSlot<T>, key: [], fetcher: []);
+subject!(Slot<T>, key: [], fetcher: [1], threads: []);
+subject!(BackgroundSlot<T>, key: [], fetcher: [], threads: [0]);
 #[cfg(feature = "keyed")]
-subject!(Cache<u8, T>, key: [1], fetcher: [1]);
+subject!(Cache<u8, T>, key: [1], fetcher: [1], threads: []);
 #[cfg(feature = "keyed")]
-subject!(BackgroundCache<u8, T>, key: [1], fetcher: []);
+subject!(BackgroundCache<u8, T>, key: [1], fetcher: [], threads: [0]);
 
 impl Kind {
     /// Those that this build has.

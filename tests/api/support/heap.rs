@@ -34,7 +34,7 @@ pub fn allocations(work: impl FnOnce()) -> usize {
 }
 
 /// The bytes that `work` allocates and does not free.
-#[cfg(feature = "keyed")]
+#[cfg(any(feature = "keyed", feature = "async"))]
 pub fn growth(work: impl FnOnce()) -> isize {
     let before = BYTES.get();
     work();

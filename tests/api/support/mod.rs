@@ -2,6 +2,8 @@
 
 pub mod heap;
 pub mod log;
+#[cfg(target_os = "linux")]
+pub mod process;
 mod rig;
 #[path = "../../common/subject.rs"]
 pub mod subject;

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use freshslot::{Access, Attempt, Error, Fetched, ManualClock, Policy};
+use freshslot::{Access, Attempt, Error, Fetched, ManualClock, Policy, Snapshot};
 
 use super::subject::{Kind, Subject};
 use super::{MINUTE, Outcome, eventually, waiter};
@@ -22,6 +22,8 @@ type Order = Box<dyn FnOnce(&Attempt<'_, u32>) -> Option<Outcome> + Send>;
 #[derive(Clone)]
 pub struct Rig {
     pub kind: Kind,
+    /// Its reads go by `get_with_async`.
+    pub awaits: bool,
     pub clock: ManualClock,
     subject: Arc<dyn Subject<u32>>,
     origin: Arc<Origin>,
@@ -42,11 +44,18 @@ pub fn each(policy: Policy, test: impl Fn(Rig)) {
 }
 
 pub fn each_inline(policy: Policy, test: impl Fn(Rig)) {
-    Kind::all().filter(|kind| !kind.background).for_each(|kind| test(Rig::new(kind, policy)));
+    all(policy, false).for_each(test);
 }
 
 pub fn each_background(policy: Policy, test: impl Fn(Rig)) {
-    Kind::all().filter(|kind| kind.background).for_each(|kind| test(Rig::new(kind, policy)));
+    all(policy, true).for_each(test);
+}
+
+/// Each type with blocking calls and, if this build has them, with async ones.
+fn all(policy: Policy, background: bool) -> impl Iterator<Item = Rig> {
+    let ways = [false, true].into_iter().filter(|&awaits| !awaits || cfg!(feature = "async"));
+    let kinds = Kind::all().filter(move |kind| kind.background == background);
+    kinds.flat_map(move |kind| ways.clone().map(move |it| Rig::new(kind, policy).awaiting(it)))
 }
 
 impl Origin {
@@ -72,7 +81,23 @@ impl Rig {
             Arc::new(move |attempt| fetching.fetch(attempt)),
             move |_, in_a_row| reporting.reported.lock().unwrap().push(in_a_row),
         );
-        Self { kind, clock, subject: subject.into(), origin }
+        Self { kind, awaits: false, clock, subject: subject.into(), origin }
+    }
+
+    pub fn awaiting(mut self, awaits: bool) -> Self {
+        self.awaits = awaits;
+        self
+    }
+
+    pub fn get(&self) -> Result<Snapshot<u32>, Error> {
+        if self.awaits { self.get_with(Access::new()) } else { self.subject.get() }
+    }
+
+    pub fn get_with(&self, access: Access) -> Result<Snapshot<u32>, Error> {
+        match self.awaits {
+            true => self.await_with(access, usize::MAX).unwrap(),
+            false => self.subject.get_with(access),
+        }
     }
 
     pub fn script(
@@ -162,7 +187,7 @@ impl Rig {
 impl Drop for Rig {
     fn drop(&mut self) {
         if thread::panicking() {
-            println!("with {:?}", self.kind);
+            println!("with {:?}, awaits: {}", self.kind, self.awaits);
         }
     }
 }

@@ -1,0 +1,108 @@
+//! A child that is forked while its parent fetches. Each test has a process of its own.
+
+use std::sync::{Arc, Mutex, mpsc};
+use std::time::Instant;
+
+use freshslot::{Access, Attempt, Fetched, Policy, Slot};
+
+use crate::support::process::{alone, in_child};
+use crate::support::*;
+
+#[test]
+fn a_childs_cold_callers_do_not_wait_for_the_parent() {
+    alone(|| {
+        each(Policy::new(), |rig| {
+            let (fetch, waiter) = (rig.hold_fetch(), rig.waiter(Access::new()));
+            in_child(|| {
+                assert!(!rig.status().refreshing);
+                assert_eq!((rig.read(), rig.status().failed_fetches), (Ok(2), 0));
+            });
+            assert_eq!(fetch.end(Ok(Fetched::forever(7))), Ok(7));
+            assert_eq!(waiter.join().unwrap().unwrap(), 7);
+        });
+    });
+}
+
+#[test]
+fn a_childs_readers_refresh_within_two_seconds_on_the_real_clock() {
+    alone(|| {
+        for kind in Kind::all() {
+            let ((started, has_started), (resume, resumed)) = (mpsc::channel(), mpsc::channel());
+            let (parent, resumed) = (std::process::id(), Mutex::new(resumed));
+            let fetcher = Arc::new(move |_: &Attempt<'_, u32>| {
+                if std::process::id() == parent {
+                    started.send(())?;
+                    resumed.lock().unwrap().recv()?
+                }
+                Ok(Fetched::new(std::process::id(), HOUR))
+            });
+            let subject = kind.build(Policy::new(), None, fetcher, |_, _| ());
+            subject.set(Fetched::new(0, ZERO));
+            std::thread::scope(|scope| {
+                let (finish, finished) = mpsc::channel::<()>();
+                let (returned, has_returned) = mpsc::channel();
+                let subject = &subject;
+                scope.spawn(move || {
+                    returned.send(subject.get().is_ok()).unwrap();
+                    finished.recv()
+                });
+                has_started.recv().unwrap();
+                assert!(!kind.background || has_returned.recv().unwrap());
+                assert_eq!(*subject.get().unwrap(), 0);
+                in_child(|| {
+                    let forked = Instant::now();
+                    while forked.elapsed() < 2 * SECOND && subject.get().is_ok_and(|id| *id == 0) {}
+                    // A call that began after those seconds has at least started the fetch.
+                    assert!(subject.get().is_ok());
+                    eventually(|| *subject.peek().unwrap() == std::process::id());
+                });
+                resume.send(()).unwrap();
+                eventually(|| *subject.peek().unwrap() == parent);
+                drop(finish);
+            });
+        }
+    });
+}
+
+#[test]
+fn keep_fresh_starts_again_in_a_child_and_shutdown_waits_for_no_parent() {
+    alone(|| {
+        let (started, has_started) = mpsc::channel();
+        let parent = std::process::id();
+        let slot = Slot::new().in_background(move |_| {
+            if std::process::id() == parent {
+                started.send(())?;
+                loop {
+                    std::thread::park();
+                }
+            }
+            Ok(Fetched::new(std::process::id(), HOUR))
+        });
+        let slot = slot.keep_fresh();
+        has_started.recv().unwrap();
+        in_child(|| {
+            let slot = slot.clone().keep_fresh();
+            eventually(|| slot.peek().as_deref() == Some(&std::process::id()));
+            assert!(slot.shutdown_timeout(HOUR));
+        });
+        assert!(slot.peek().is_none());
+    });
+}
+
+#[test]
+#[cfg(feature = "async")]
+fn a_childs_tasks_still_time_out() {
+    alone(|| {
+        let hung = Slot::<u32>::new().in_background(|_| {
+            loop {
+                std::thread::park();
+            }
+        });
+        let time_out = || {
+            let call = hung.get_with_async(Access::new().timeout(SECOND / 50));
+            assert!(matches!(pollster::block_on(call), Err(freshslot::Error::Timeout)));
+        };
+        time_out();
+        in_child(time_out);
+    });
+}
