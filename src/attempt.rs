@@ -2,6 +2,8 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crate::access::Limits;
@@ -30,6 +32,8 @@ pub struct Attempt<'a, T> {
     pub(crate) previous: Option<&'a T>,
     pub(crate) settings: &'a Settings,
     pub(crate) context: &'a Context,
+    /// Lets an outer fetcher cancel the one that it calls.
+    pub(crate) cancel: Option<&'a AtomicBool>,
 }
 
 /// All that a fetch knows when it starts, but for the previous value.
@@ -44,6 +48,8 @@ pub(crate) struct Context {
     pub abandon_at: Time,
     pub failures: u32,
     pub previous_revision: Option<Revision>,
+    /// Until when the held value can be served if this fetch fails.
+    pub usable_until: Time,
     /// The system's time of the last `expire` or `invalidate`. No fetch from before it will do.
     pub invalidated_at: Time,
 }
@@ -117,6 +123,8 @@ impl<'a, T> Attempt<'a, T> {
     /// returns once it has seen `true` is not a further failure, unless it came with
     /// [`retry_after`](Self::retry_after) or [`discard_previous`](Self::discard_previous).
     ///
+    /// Under a `Layer` that renews its lease, it is also so once the lease is lost.
+    ///
     /// ```
     /// # use freshslot::*;
     /// let slot = Slot::new();
@@ -135,7 +143,8 @@ impl<'a, T> Attempt<'a, T> {
         if cancelled {
             flight.set_saw_cancel();
         }
-        cancelled
+        // Relaxed, with no partner: the flag guards no data.
+        cancelled || self.cancel.is_some_and(|cancel| cancel.load(Relaxed))
     }
 }
 

@@ -1,6 +1,7 @@
 //! What a fetcher returns.
 
 use std::fmt;
+use std::panic::AssertUnwindSafe;
 use std::time::{Duration, SystemTime};
 
 use crate::BoxError;
@@ -9,6 +10,8 @@ use crate::policy::Lifetime;
 use crate::time::{Span, Time};
 
 pub(crate) type FetchResult<T> = Result<Fetched<T>, BoxError>;
+
+pub(crate) const NOTHING_TO_RENEW: &str = "`Fetched::unchanged` has no previous value to renew";
 
 /// A value and how long it is good for.
 ///
@@ -30,6 +33,8 @@ pub struct Fetched<T> {
     pub(crate) revision: Option<Revision>,
     /// An earlier fetch brought the value, and this one only found it.
     pub(crate) reused: bool,
+    /// When to call the fetcher for a check, though the value is not due. [`Span::MAX`] is never.
+    pub(crate) check_after: Span,
 }
 
 #[cfg_attr(not(feature = "shared"), expect(dead_code, reason = "only a layer defers"))]
@@ -38,6 +43,11 @@ pub(crate) enum Body<T> {
     Unchanged,
     /// Nothing new, and no failure. Ask again after this much real time.
     Deferred(Span),
+    /// A check found nothing new.
+    Checked,
+    /// The fetch failed, but found an older value to serve. Nothing looks at the error after a
+    /// panic, so it need not cost `Fetched` its auto traits.
+    Fallback(T, AssertUnwindSafe<BoxError>),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -97,7 +107,7 @@ impl<T> Fetched<T> {
     }
 
     pub(crate) fn of(body: Body<T>, life: Life) -> Self {
-        Self { body, life, revision: None, reused: false }
+        Self { body, life, revision: None, reused: false, check_after: Span::MAX }
     }
 }
 

@@ -19,6 +19,10 @@ pub(crate) struct Flight {
     saw_cancel: AtomicBool,
     discards_previous: AtomicBool,
     retry_after: AtomicU64,
+    /// The value is not due, so the fetcher is only to check that it still stands.
+    is_check: AtomicBool,
+    /// Before this fetch or during it.
+    previous_is_rejected: AtomicBool,
     /// The fetch whose fetcher is waiting for this one just now.
     parent: Mutex<Option<Arc<Flight>>>,
 }
@@ -56,6 +60,23 @@ impl Flight {
 
     pub fn set_discards_previous(&self) {
         self.discards_previous.store(true, Relaxed);
+    }
+
+    pub fn is_check(&self) -> bool {
+        self.is_check.load(Relaxed)
+    }
+
+    pub fn set_check(&self, is_check: bool) {
+        self.is_check.store(is_check, Relaxed);
+    }
+
+    #[cfg(feature = "shared")]
+    pub fn previous_is_rejected(&self) -> bool {
+        self.previous_is_rejected.load(Relaxed)
+    }
+
+    pub fn set_previous_rejected(&self) {
+        self.previous_is_rejected.store(true, Relaxed);
     }
 
     pub fn retry_after(&self) -> Span {

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::{io, mem};
 
+use crate::Snapshot;
 use crate::clock::Clock;
 use crate::core::{self, Owner, Shutdown};
 use crate::fork;
@@ -57,12 +58,16 @@ impl Scheduler {
                 due = core::next_refresh(owner);
             }
             let gap = Time(self.gap_ends.load(Relaxed)) - Clock::System.now();
-            // `min_interval` never holds back the fetch that follows `reject` or `invalidate`.
+            // `min_interval` never holds back the fetch that follows `reject` or `invalidate`, nor
+            // a check of a value that is not due.
+            let now = clock.now();
             let allowed = match core::peek(owner.entry()) {
-                Some(_) => Time(self.interval_ends.load(Relaxed)),
-                None => Time::ZERO,
+                Some(held) if now >= Snapshot::entry(&held).times.due => {
+                    Time(self.interval_ends.load(Relaxed))
+                }
+                _ => Time::ZERO,
             };
-            match (due.max(allowed) - clock.now()).max(gap) {
+            match (due.max(allowed) - now).max(gap) {
                 Span::ZERO => {
                     self.start_gap();
                     trigger();

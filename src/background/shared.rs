@@ -59,8 +59,10 @@ impl<T: Send + Sync + 'static> Shared<T> {
         ignore_panic(|| {
             let Some(permit) = permit.start() else { return };
             let finished = workers::call(&permit, fetcher);
-            let is_good = matches!(finished.outcome, Outcome::Value { .. });
-            self.scheduler.fetch_ended(is_good, self.settings());
+            if !permit.attempt().context.flight.is_check() {
+                let is_good = matches!(finished.outcome, Outcome::Value { .. });
+                self.scheduler.fetch_ended(is_good, self.settings());
+            }
             permit.finish(finished);
         });
     }

@@ -18,9 +18,11 @@ use crate::{Fetched, Status};
 
 /// Stores a value and answers every waiter with it. A queued fetch is dropped. A running one is
 /// cancelled but keeps the slot `Running`, so that no second fetcher overlaps it.
-pub(crate) fn set<T>(owner: &impl Owner<T>, fetched: Fetched<T>) {
+pub(crate) fn set<T>(owner: &impl Owner<T>, mut fetched: Fetched<T>) {
     let (clock, held) = (&owner.settings().clock, super::held(owner));
     let now = clock.moment();
+    // The checks that the fetcher asked for go on.
+    fetched.check_after = held.as_ref().map_or(Span::MAX, |held| held.check_at() - now.time);
     let outcome = Outcome::new(owner, fetched, held.as_deref(), [now, now], clock.real(now.time));
     let Outcome::Value { entry, renewed, .. } = &outcome else {
         return emit(owner, &Event::NothingToRenew);
@@ -67,7 +69,10 @@ pub(crate) fn reject<T>(owner: &impl Owner<T>, seen: &Entry<T>) -> bool {
         locked.inner.rejected = locked.replace(None);
         locked.inner.next_reject = now + locked.settings.policy.min_interval;
         match &mut locked.inner.state {
-            State::Running(running) => running.meanwhile.rejected = true,
+            State::Running(running) => {
+                running.meanwhile.rejected = true;
+                running.fetch.flight.set_previous_rejected();
+            }
             deferred @ State::Deferred { .. } => deferred.resume(),
             _ => {}
         }
@@ -131,9 +136,16 @@ pub(crate) fn trigger<T, O: Owner<T>>(owner: &O, forced: bool) -> Option<Permit<
         locked.notice_fork();
         let schedule = locked.schedule();
         let is_due = now >= schedule.refresh_at || forced && now >= schedule.force_at;
+        if let Some(fetch) = locked.inner.state.fetch().filter(|_| forced) {
+            // A check that is under way would otherwise swallow the trigger.
+            fetch.flight.set_check(now < locked.inner.next_early && fetch.flight.is_check());
+        }
         (is_due && !schedule.fetching).then(|| {
-            let is_early = locked.held().is_some_and(|held| held.times.is_early(now));
-            let reason = if is_early { Reason::Early } else { Reason::Expired };
+            let reason = match locked.held() {
+                _ if locked.is_only_check(now, forced) => Reason::Check,
+                Some(held) if held.times.is_early(now) => Reason::Early,
+                _ => Reason::Expired,
+            };
             let call = Call { limits: Limits::NONE, began: now, patience: Span::MAX };
             Permit::new(owner, locked.begin(Runner::Background(Priority::LOWEST), reason, call))
         })

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::lock::{Locked, update};
-use super::state::{Fetch, Reason, Runner, Running, State};
+use super::state::{Fetch, Meanwhile, Reason, Runner, Running, State};
 use super::waiters::Delivery;
 use super::{Outcome, Owner, Shutdown};
 use crate::Error;
@@ -38,8 +38,12 @@ impl<T> Locked<'_, T> {
         let cancelled = |why| (Landed::Nothing(why), FetchOutcome::Cancelled);
         let (landed, label) = match outcome {
             _ if self.shutdown == Shutdown::Done => cancelled(Error::Shutdown),
-            Outcome::Failed(error) if flight.stopped_on_cancel() => cancelled(error.clone()),
-            Outcome::Failed(error) => {
+            Outcome::Failed(error, _) if flight.stopped_on_cancel() => cancelled(error.clone()),
+            Outcome::Failed(error, fallback) => {
+                let Meanwhile { set, expired, invalidated, .. } = ended.meanwhile;
+                if let (Some(entry), false, None) = (fallback, set || expired, invalidated) {
+                    self.replace_previous(entry);
+                }
                 (Landed::Result(self.fail(&ended, error, now, pause)), FetchOutcome::Error)
             }
             _ if ended.meanwhile.set => cancelled(Error::Abandoned),
@@ -47,6 +51,10 @@ impl<T> Locked<'_, T> {
                 self.refund_min_interval(&ended.fetch);
                 self.inner.state.defer(*until);
                 (Landed::Deferred, FetchOutcome::Deferred)
+            }
+            Outcome::Checked(next) => {
+                self.held().inspect(|held| held.set_check_at(*next));
+                return (Landed::Deferred, FetchOutcome::Deferred);
             }
             Outcome::Value { renewed: true, .. } if ended.meanwhile.rejected => cancelled(
                 Error::fetch("`Fetched::unchanged` renewed a value that had just been rejected"),
@@ -75,19 +83,20 @@ impl<T> Locked<'_, T> {
 
     /// Gives back the `min_interval` of a fetch that came to nothing.
     pub fn refund_min_interval(&mut self, fetch: &Fetch) {
-        if fetch.reason != Reason::Expired {
+        if fetch.reason.spends_min_interval() {
             self.inner.next_early = Time::ZERO;
         }
     }
 
     fn succeed(
         &mut self,
-        Running { meanwhile, next_waiter, .. }: &Running<T>,
+        Running { fetch, meanwhile, next_waiter, .. }: &Running<T>,
         entry: &Arc<Entry<T>>,
         renewed: bool,
         reused: bool,
         now: Time,
     ) -> Arc<Entry<T>> {
+        self.inner.fetches += u64::from(fetch.reason == Reason::Check && !reused);
         let entry = if meanwhile.expired { entry.expired(now) } else { Arc::clone(entry) };
         // A value that its owner took away meanwhile has left for good, and cannot be renewed.
         if meanwhile.invalidated.is_some() || renewed && self.previous().is_none() {
@@ -111,6 +120,7 @@ impl<T> Locked<'_, T> {
 
     fn fail(&mut self, ended: &Running<T>, error: &Error, now: Time, pause: Span) -> Delivery<T> {
         let Running { fetch, meanwhile, .. } = ended;
+        self.inner.fetches += u64::from(fetch.reason == Reason::Check);
         if fetch.flight.discards_previous() && !meanwhile.set {
             self.discard();
         }

@@ -158,6 +158,13 @@ impl<T> Locked<'_, T> {
 
     /// Stores a good value, which ends any run of failures.
     pub fn store(&mut self, new: &Arc<Entry<T>>) {
+        self.replace_previous(new);
+        (self.inner.failures.failing, self.inner.failures.logged) = (false, false);
+        self.clear_backoff();
+    }
+
+    /// Puts a value in place of the held or rejected one, and reports both.
+    pub fn replace_previous(&mut self, new: &Arc<Entry<T>>) {
         match self.take_previous() {
             // Its value lives on in `new`, so nothing of the user's is dropped here.
             Some(renewed) if renewed.has_value_of(new) => {}
@@ -170,8 +177,6 @@ impl<T> Locked<'_, T> {
             }
         }
         self.replace(Some(Arc::clone(new)));
-        (self.inner.failures.failing, self.inner.failures.logged) = (false, false);
-        self.clear_backoff();
     }
 
     /// Drops the held or rejected value. Only a fetch that begins from now on will do.
@@ -216,13 +221,25 @@ impl<T> Locked<'_, T> {
         let Inner { state, failures, next_early, .. } = &*self.inner;
         let open = self.shutdown == Shutdown::No;
         let busy_until = if open { state.busy_until() } else { Time::NEVER };
-        let times = self.held().map(|held| &held.times).filter(|_| state.fetch().is_none());
+        let held = self.held().filter(|_| state.fetch().is_none());
+        let schedule = Schedule::new(held.map(|held| &held.times), busy_until, *next_early);
+        let check_at = held.map_or(Time::NEVER, |held| held.check_at()).max(busy_until);
         Schedule {
+            refresh_at: schedule.refresh_at.min(check_at),
             fetching: open && state.fetch().is_some(),
             failing: failures.failing,
             consecutive_failures: failures.consecutive,
-            ..Schedule::new(times, busy_until, *next_early)
+            ..schedule
         }
+    }
+
+    /// Whether a refresh that the schedule allows at `now` is only for the held value's check.
+    /// `forced` means that the caller would like more.
+    pub fn is_only_check(&self, now: Time, forced: bool) -> bool {
+        self.held().filter(|held| now >= held.check_at()).is_some_and(|held| {
+            let schedule = Schedule::new(Some(&held.times), Time::ZERO, self.inner.next_early);
+            now < schedule.refresh_at && (!forced || now < schedule.force_at)
+        })
     }
 
     /// Shows the change to the running fetcher and to readers, and gives the entry that it replaced.

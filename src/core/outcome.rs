@@ -7,7 +7,7 @@ use super::lock::emit;
 use crate::clock::Moment;
 use crate::entry::{Details, Entry};
 use crate::event::Event;
-use crate::fetched::{Body, Revision};
+use crate::fetched::{Body, NOTHING_TO_RENEW, Revision};
 use crate::time::Time;
 use crate::{Error, Fetched};
 
@@ -19,9 +19,12 @@ pub(crate) enum Outcome<T> {
         /// An earlier fetch brought it, and this one only found it.
         reused: bool,
     },
-    Failed(Error),
+    /// With any older value that the fetcher found, to serve in place of the held one.
+    Failed(Error, Option<Arc<Entry<T>>>),
     /// Nothing new, and no failure: ask again at this time.
     Deferred(Time),
+    /// A check found nothing new: check again at this time.
+    Checked(Time),
 }
 
 impl<T> Outcome<T> {
@@ -34,13 +37,16 @@ impl<T> Outcome<T> {
         real_start: Time,
     ) -> Self {
         let (clock, policy) = (&owner.settings().clock, &owner.settings().policy);
+        let (check_at, mut failure) = (end.time + fetched.check_after, None);
         let (renewed, weight, value) = match (fetched.body, previous) {
             (Body::New(value), _) => (false, owner.weigh(&value), Arc::new(value)),
             (Body::Unchanged, Some(old)) => (true, old.weight(), Arc::clone(&old.value)),
-            (Body::Unchanged, None) => {
-                let cause = "`Fetched::unchanged` has no previous value to renew";
-                return Self::Failed(Error::fetch(cause));
+            (Body::Unchanged, None) => return Self::Failed(Error::fetch(NOTHING_TO_RENEW), None),
+            (Body::Fallback(value, error), _) => {
+                failure = Some(Error::fetch(error.0));
+                (false, owner.weigh(&value), Arc::new(value))
             }
+            (Body::Checked, _) => return Self::Checked(check_at),
             (Body::Deferred(wait), _) => {
                 return Self::Deferred(end.time + clock.in_real_time(wait));
             }
@@ -50,8 +56,11 @@ impl<T> Outcome<T> {
             emit(owner, &Event::ArrivedLate(life.arrived - life.deadline));
         }
         let revision = fetched.revision.unwrap_or(Revision::Local(real_start));
-        let details = Details { clock: clock.clone(), revision, weight };
+        let details = Details { clock: clock.clone(), revision, weight, check_at: check_at.into() };
         let entry = Entry::new(value, policy.schedule(life), details);
-        Self::Value { entry, renewed, reused: fetched.reused }
+        match failure {
+            Some(error) => Self::Failed(error, Some(entry)),
+            None => Self::Value { entry, renewed, reused: fetched.reused },
+        }
     }
 }

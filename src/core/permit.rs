@@ -44,7 +44,7 @@ impl<T> Locked<'_, T> {
     /// Begins a fetch, where there is none. The caller's own starts at once, and others are queued.
     pub fn begin(&mut self, runner: Runner, reason: Reason, call: Call) -> Grant<T> {
         let (now, interval) = (self.settings.clock.moment(), self.settings.policy.min_interval);
-        if reason != Reason::Expired && interval > Span::ZERO {
+        if reason.spends_min_interval() && interval > Span::ZERO {
             self.inner.next_early = now.time + interval;
         }
         let grant = self.queue(runner, reason, call, now);
@@ -55,6 +55,7 @@ impl<T> Locked<'_, T> {
     /// alive: it gets the previous one when it starts.
     pub fn queue(&mut self, runner: Runner, reason: Reason, call: Call, now: Moment) -> Grant<T> {
         let flight = Arc::<Flight>::default();
+        flight.set_check(reason == Reason::Check);
         let fetch = Fetch { flight: Arc::clone(&flight), runner, reason, timed_out: false };
         self.inner.state.queue(fetch);
         Grant {
@@ -65,9 +66,13 @@ impl<T> Locked<'_, T> {
     }
 
     fn start(&mut self, flight: Arc<Flight>, call: Call, now: Moment) -> Grant<T> {
+        if self.inner.rejected.is_some() {
+            flight.set_previous_rejected();
+        }
         let context = self.context(flight, call, now);
         self.inner.state.start(now.time, context.abandon_at, self.inner.waiters.next_id());
-        self.inner.fetches += 1;
+        let is_check = self.inner.state.fetch().is_some_and(|it| it.reason == Reason::Check);
+        self.inner.fetches += u64::from(!is_check);
         // Those who wait must learn when to abandon it.
         self.effects.wake |= context.abandon_at != Time::NEVER;
         Grant { previous: self.previous().cloned(), context, priority: Priority::LOWEST }
@@ -84,6 +89,8 @@ impl<T> Locked<'_, T> {
             abandon_at: start.time + self.settings.policy.abandon_after,
             failures: self.inner.failures.consecutive,
             previous_revision: previous.map(|entry| entry.revision()),
+            usable_until: (self.held())
+                .map_or(Time::ZERO, |held| held.times.usable_until(&self.settings.policy, true)),
             invalidated_at: self.inner.invalidated_at.max(unknown),
         }
     }
@@ -174,6 +181,7 @@ impl<T, P: Deref<Target: Owner<T> + Sized>> Permit<T, P> {
             previous: self.grant.previous.as_ref().map(|entry| &*entry.value),
             settings: self.owner.settings(),
             context: &self.grant.context,
+            cancel: None,
         }
     }
 
@@ -192,7 +200,7 @@ impl<T, P: Deref<Target: Owner<T> + Sized>> Permit<T, P> {
                 let (previous, moments) = (previous.as_deref(), [context.start, end]);
                 Outcome::new(owner, fetched, previous, moments, context.real_start)
             }
-            Err(error) => Outcome::Failed(Error::fetch(error)),
+            Err(error) => Outcome::Failed(Error::fetch(error), None),
         };
         Finished { outcome, at: end.time }
     }
@@ -207,7 +215,7 @@ impl<T, P: Deref<Target: Owner<T> + Sized>> Permit<T, P> {
                 abandon(owner, flight, failures);
                 (Landed::Nothing(Error::Abandoned), FetchOutcome::Abandoned)
             }
-            Outcome::Failed(_) => lock_with_pause(owner, flight, failures, |locked, pause| {
+            Outcome::Failed(..) => lock_with_pause(owner, flight, failures, |locked, pause| {
                 locked.land(flight, &outcome, at, pause)
             }),
             _ => update(owner, |locked| locked.land(flight, &outcome, at, Span::ZERO)),

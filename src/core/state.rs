@@ -54,10 +54,19 @@ impl Runner {
 pub(super) enum Reason {
     /// The value has expired, or there is none.
     Expired,
-    /// The policy refreshes before expiry. This and the next spend `min_interval`.
+    /// The policy refreshes before expiry.
     Early,
     /// A call's own rules asked for it.
     Forced,
+    /// The value is not due, but its fetcher asked for a check. That counts as a fetch only if it
+    /// fails or brings a value from the origin.
+    Check,
+}
+
+impl Reason {
+    pub fn spends_min_interval(self) -> bool {
+        matches!(self, Self::Early | Self::Forced)
+    }
 }
 
 /// A fetch, queued or running.

@@ -130,6 +130,7 @@ fn a_hit_and_a_reader_agree_with_the_plan_under_the_lock() {
         clock: crate::clock::Clock::System,
         revision: crate::fetched::Revision::Local(Time::ZERO),
         weight: 1,
+        check_at: Time::NEVER.into(),
     };
     let (entry, generation) = (Entry::new(Arc::new(()), TIMES, details), crate::fork::generation());
     let marks = [0, 5, 15, 25, 35, 45, u64::MAX];

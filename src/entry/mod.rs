@@ -35,18 +35,38 @@ pub(crate) struct Entry<T> {
 }
 
 /// What most entries have no need to say.
-#[derive(Clone)]
 pub(crate) struct Details {
     pub clock: Clock,
     pub revision: Revision,
     /// What the owner says that the value weighs.
     pub weight: u64,
+    pub check_at: CheckAt,
+}
+
+/// When a value that is not due wants a check. Only the lock's holder moves it.
+pub(crate) struct CheckAt(std::sync::atomic::AtomicU64);
+
+impl From<Time> for CheckAt {
+    fn from(time: Time) -> Self {
+        Self(time.0.into())
+    }
+}
+
+impl CheckAt {
+    fn get(&self) -> Time {
+        // Relaxed: the lock orders it.
+        Time(self.0.load(Relaxed))
+    }
 }
 
 impl<T> Entry<T> {
     pub fn new(value: Arc<T>, times: Times, details: Details) -> Arc<Self> {
         let details = match details {
-            Details { clock: Clock::System, revision: Revision::Local(_), weight: 1 } => None,
+            Details { clock: Clock::System, revision: Revision::Local(_), weight: 1, check_at }
+                if check_at.get() == Time::NEVER =>
+            {
+                None
+            }
             unusual => Some(Box::new(unusual)),
         };
         let serve_until = AtomicU64::new(NOT_HELD.0);
@@ -60,6 +80,7 @@ impl<T> Entry<T> {
             clock: self.clock().clone(),
             revision: self.revision(),
             weight: self.weight(),
+            check_at: self.check_at().into(),
         };
         Self::new(Arc::clone(&self.value), Times { due: expires, expires, ..self.times }, details)
     }
@@ -74,6 +95,18 @@ impl<T> Entry<T> {
 
     pub fn weight(&self) -> u64 {
         self.details.as_ref().map_or(1, |details| details.weight)
+    }
+
+    pub fn check_at(&self) -> Time {
+        self.details.as_ref().map_or(Time::NEVER, |details| details.check_at.get())
+    }
+
+    /// Moves the next check of a value that has checks. Needs the lock.
+    pub fn set_check_at(&self, time: Time) {
+        if let Some(details) = &self.details {
+            // Relaxed: the lock orders it.
+            details.check_at.0.store(time.0, Relaxed);
+        }
     }
 
     /// Whether they differ by a renewal or `expire` at most.

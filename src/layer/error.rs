@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::record::MAX_VALUE;
 use crate::BoxError;
 
-/// Why `Layer::set` or `Layer::invalidate`
+/// Why [`Layer::set`](crate::Layer::set) or [`Layer::invalidate`](crate::Layer::invalidate)
 /// failed. If the store's reply was lost, the change may have been made even so; both calls are
 /// safe to repeat.
 ///
@@ -35,13 +35,11 @@ impl StoreError {
         Self { message: message.to_string(), source: None }
     }
 
-    #[allow(dead_code)]
     pub(super) fn encoding(error: BoxError) -> Self {
         let message = format!("the value could not be encoded: {error}");
         Self { message, source: Some(Source(error.into())) }
     }
 
-    #[allow(dead_code)]
     pub(super) fn too_large(what: &str, size: usize) -> Self {
         Self::new(format_args!("the {what} is too large to share: {size} > {MAX_VALUE} bytes"))
     }

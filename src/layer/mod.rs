@@ -1,34 +1,50 @@
 //! A second level that processes share. It is only a fetcher, so a hit never sees it.
+//!
+//! [`fetch`] is the one loop. It reaches a store through a [`client`], by the protocol in
+//! [`store`]. [`keys`] and [`record`] are the formats.
 
+mod client;
 mod codec;
 mod error;
+mod fetch;
 #[cfg(all(unix, feature = "file"))]
 mod file;
 mod keys;
+mod lease;
 mod memory;
+mod reading;
 mod record;
 #[cfg(feature = "redis")]
 mod redis;
-mod sighting;
 mod steps;
 mod store;
-mod turn;
+#[cfg(test)]
+mod tests;
+mod workers;
 
+use std::any::type_name;
 use std::fmt;
+use std::pin::pin;
 use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
+use self::client::{Client, Mode, Shared};
 pub use self::codec::Codec;
 #[cfg(feature = "json")]
 pub use self::codec::Json;
 pub use self::error::StoreError;
+use self::fetch::Fetch;
 #[cfg(all(unix, feature = "file"))]
 pub use self::file::FileStore;
 pub use self::memory::MemoryStore;
 #[cfg(feature = "redis")]
 pub use self::redis::{OpenError, RedisStore};
 pub use self::store::Store;
-use self::turn::Turn;
+use self::store::{Read, Write};
+use crate::clock::Clock;
+use crate::fetched::Body;
+use crate::time::Span;
 use crate::{Attempt, BoxError, Fetched};
 
 /// Wraps a fetcher so that one process fetches for a whole fleet. Needs the feature `shared`.
@@ -38,7 +54,8 @@ use crate::{Attempt, BoxError, Fetched};
 /// log line, never a failed call.
 ///
 /// With the store down, or a fetch that outlasts its [`lease`](Self::lease), fetches can overlap.
-/// Single-use refresh tokens are not safe then.
+/// Single-use refresh tokens are not safe then. [`renew_lease`](Self::renew_lease) prevents the
+/// second.
 ///
 /// ```
 /// # #[cfg(feature = "json")] {
@@ -57,11 +74,15 @@ use crate::{Attempt, BoxError, Fetched};
 /// # Ok::<(), freshslot::Error>(())
 /// ```
 pub struct Layer<T> {
-    store: Arc<dyn Store>,
-    namespace: Arc<[u8]>,
+    shared: Arc<Shared>,
     codec: Arc<dyn Codec<T> + Send + Sync>,
-    lease: Duration,
-    grace: Duration,
+    lease: Span,
+    grace: Span,
+    /// Zero for no renewal.
+    renew_up_to: Span,
+    share_pauses: bool,
+    /// [`Span::MAX`] for no looks.
+    recheck_every: Span,
 }
 
 impl<T> Layer<T> {
@@ -73,19 +94,57 @@ impl<T> Layer<T> {
         codec: impl Codec<T> + Send + Sync + 'static,
     ) -> Self {
         Self {
-            store: Arc::new(store),
-            namespace: namespace.as_ref().into(),
+            shared: Arc::new(Shared::new(store, namespace.as_ref())),
             codec: Arc::new(codec),
-            lease: Duration::from_secs(10),
-            grace: Duration::from_secs(24 * 3600),
+            lease: Span::millis(10_000),
+            grace: Span::millis(24 * 3600 * 1000),
+            renew_up_to: Span::ZERO,
+            share_pauses: false,
+            recheck_every: Span::MAX,
         }
     }
 
     /// How long one process may fetch before another takes over. The default is 10 seconds. Make
-    /// it longer than the fetcher's own timeout.
+    /// it longer than the fetcher's own timeout, or use [`renew_lease`](Self::renew_lease).
     #[must_use]
     pub fn lease(mut self, length: Duration) -> Self {
-        self.lease = length;
+        self.lease = Span::of(length);
+        self
+    }
+
+    /// While its fetcher runs, the holder renews the lease, for `up_to` at most. So a lease can be
+    /// short, for a quick takeover from a dead holder, and a fetch long.
+    ///
+    /// A holder that finds its lease lost sees [`is_cancelled`](Attempt::is_cancelled). If its
+    /// fetcher then gives up, the call gets what the next holder fetches, or with no such holder,
+    /// the fetcher's error. Renewals are made by helper threads, at each third of the lease.
+    #[must_use]
+    pub fn renew_lease(mut self, up_to: Duration) -> Self {
+        self.renew_up_to = Span::of(up_to);
+        self
+    }
+
+    /// Makes a failed fetch leave its pause in the store: the policy's backoff for the fleet's
+    /// count of failures, or [`retry_after`](Attempt::retry_after) if that is longer.
+    ///
+    /// Until it ends, no process with this option calls the origin. Each serves what its policy
+    /// allows, or fails at once with an error that says so. No error's text is stored.
+    #[must_use]
+    pub fn share_pauses(mut self) -> Self {
+        self.share_pauses = true;
+        self
+    }
+
+    /// Makes a held value due for a look at the store every `interval`, so that
+    /// [`set`](Self::set) and [`invalidate`](Self::invalidate) reach this process before its value
+    /// expires. A look is made as a refresh is: by a caller, or by a background type's thread.
+    ///
+    /// A look is one read. A newer record is taken, and the origin is asked only if the value was
+    /// invalidated. An absent record or a store that is down changes nothing. Expiry never moves,
+    /// no `min_interval` is spent, and [`Status`](crate::Status) counts no fetch.
+    #[must_use]
+    pub fn recheck_every(mut self, interval: Duration) -> Self {
+        self.recheck_every = Span::of(interval);
         self
     }
 
@@ -93,7 +152,7 @@ impl<T> Layer<T> {
     /// [`previous`](Attempt::previous). The default is 24 hours.
     #[must_use]
     pub fn grace(mut self, length: Duration) -> Self {
-        self.grace = length;
+        self.grace = Span::of(length);
         self
     }
 
@@ -108,12 +167,16 @@ impl<T> Layer<T> {
     /// failure. Any other waits for the record, within its timeout.
     ///
     /// `fetcher` gets the newer of the held value and the record as its `previous()`, even one
-    /// that has expired or was rejected. A value that encodes to more than 4 MiB is logged and
-    /// served by this process only.
+    /// that has expired or was rejected. If it fails, a record that has expired is served as stale
+    /// where [`stale_if_error`](crate::Policy::stale_if_error) allows. The result is then `Ok`, but
+    /// it carries the error, which the slot counts and reports as usual.
+    ///
+    /// A key or an encoded value of more than 4 MiB is logged, and served by this process only.
     ///
     /// # Errors
     ///
-    /// The error of `fetcher`, or of [`Codec::encode`].
+    /// The error of `fetcher` or of [`Codec::encode`], or one that tells of a
+    /// [shared pause](Self::share_pauses).
     ///
     /// # Panics
     ///
@@ -124,32 +187,142 @@ impl<T> Layer<T> {
         attempt: &Attempt<'_, T>,
         fetcher: impl FnOnce(&Attempt<'_, T>) -> Result<Fetched<T>, BoxError>,
     ) -> Result<Fetched<T>, BoxError> {
-        let mut turn = Turn::new(self, key.as_ref(), attempt);
-        match turn.await_record_or_lease() {
-            Some(fetched) => Ok(fetched),
-            None => turn.fetch(fetcher),
+        let fetch = Fetch::new(self, key.as_ref(), attempt, Mode::Blocking);
+        let future = pin!(fetch.run(async |attempt| fetcher(attempt)));
+        match future.poll(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(result) => result,
+            Poll::Pending => unreachable!("a blocking fetch awaits nothing that is not ready"),
         }
+    }
+
+    /// As [`fetch`](Self::fetch), with an async fetcher. Needs the feature `async`.
+    ///
+    /// The store's I/O runs on helper threads, 16 at most for the process, so it works on any
+    /// runtime and blocks none. Dropping the future at any point frees its lease. Once the fetcher
+    /// has returned a value, that is stored even if the future is dropped.
+    ///
+    /// ```
+    /// # #[cfg(feature = "json")] {
+    /// use freshslot::{Error, Fetched, Layer, Slot, Snapshot};
+    ///
+    /// static TOKEN: Slot<String> = Slot::new();
+    ///
+    /// async fn token(layer: &Layer<String>) -> Result<Snapshot<String>, Error> {
+    ///     TOKEN.get_async(async |attempt| {
+    ///         layer.fetch_async("billing", attempt, async |_| Ok(Fetched::forever("t1".into()))).await
+    ///     }).await
+    /// }
+    /// # }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As [`fetch`](Self::fetch).
+    #[cfg(feature = "async")]
+    pub async fn fetch_async(
+        &self,
+        key: impl AsRef<[u8]>,
+        attempt: &Attempt<'_, T>,
+        fetcher: impl AsyncFnOnce(&Attempt<'_, T>) -> Result<Fetched<T>, BoxError>,
+    ) -> Result<Fetched<T>, BoxError> {
+        Fetch::new(self, key.as_ref(), attempt, Mode::Async).run(fetcher).await
+    }
+
+    /// Publishes a value, such as a token from an interactive login, as the newest record. No fetch
+    /// that began before the call overwrites it, and it ends a [shared pause](Self::share_pauses).
+    /// [`Fetched::unchanged`] renews the record that is there.
+    ///
+    /// Each process, this one too, takes it at its next refresh or [look](Self::recheck_every).
+    /// The call blocks for two steps of the store.
+    ///
+    /// ```
+    /// # #[cfg(feature = "json")] {
+    /// # use freshslot::{Fetched, Json, Layer, MemoryStore, Slot};
+    /// let layer = Layer::new(MemoryStore::new(), "tokens", Json);
+    /// layer.set("billing", Fetched::forever(7))?;
+    ///
+    /// let token = Slot::new().get(|at| layer.fetch("billing", at, |_| Err("log in first".into())))?;
+    /// assert_eq!(*token, 7);
+    /// # }
+    /// # Ok::<(), freshslot::BoxError>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If the store fails, the value cannot be encoded, the key or the value is over 4 MiB, or
+    /// there is no record to renew.
+    pub fn set(&self, key: impl AsRef<[u8]>, value: Fetched<T>) -> Result<(), StoreError> {
+        let client = self.client(key.as_ref())?;
+        let encoded = match &value.body {
+            Body::New(value) => Some(self.codec.encode(value).map_err(StoreError::encoding)?),
+            _ => None,
+        };
+        if let Some(bytes) = encoded.as_ref().filter(|bytes| bytes.len() > record::MAX_VALUE) {
+            return Err(StoreError::too_large("value", bytes.len()));
+        }
+        let (reading, _) = client.read(&Read::default())?;
+        let bytes = (encoded.as_deref().or_else(|| Some(reading.record_after(None)?.1)))
+            .ok_or_else(|| StoreError::new("`Fetched::unchanged` has no record to renew"))?;
+
+        let (clock, now) = (&Clock::System, Clock::System.moment());
+        let mut lifetime = value.life.resolve(clock, now, now);
+        let record = reading.new_record(bytes, (value.life, &mut lifetime), clock, self.grace);
+        client.write(None, &Write { record: Some(record), pause: None }).map(drop)
+    }
+
+    /// Withdraws the value from the whole fleet. The record goes, and no fetch that began before
+    /// the call is stored or accepted, or is the next fetcher's `previous()`.
+    ///
+    /// Each process refetches at its next refresh or [look](Self::recheck_every), and one fetch
+    /// serves them all. Until then, and while that fetch fails, each serves what it holds: call
+    /// [`Slot::invalidate`](crate::Slot::invalidate) too, to stop that here at once. The call
+    /// blocks for one step of the store.
+    ///
+    /// ```
+    /// # #[cfg(feature = "json")] {
+    /// # use freshslot::{Fetched, Json, Layer, MemoryStore, Slot};
+    /// # use std::time::Duration;
+    /// let layer = Layer::new(MemoryStore::new(), "flags", Json).recheck_every(Duration::ZERO);
+    /// let slot = Slot::new();
+    /// let read = |n| slot.get(|at| layer.fetch("all", at, |_| Ok(Fetched::forever(n))));
+    /// assert_eq!((*read(1)?, *read(2)?), (1, 1));
+    /// layer.invalidate("all")?;
+    /// assert_eq!(*read(3)?, 3);
+    /// # }
+    /// # Ok::<(), freshslot::BoxError>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If the store fails, or the key is over 4 MiB.
+    pub fn invalidate(&self, key: impl AsRef<[u8]>) -> Result<(), StoreError> {
+        self.client(key.as_ref())?.invalidate()
+    }
+
+    fn client(&self, key: &[u8]) -> Result<Client, StoreError> {
+        Client::new(&self.shared, key, Mode::Blocking, type_name::<T>())
+    }
+
+    /// The namespace, or the start of a long one, for a log line.
+    fn namespace(&self) -> impl fmt::Display {
+        let namespace = &self.shared.namespace;
+        namespace[..namespace.len().min(256)].escape_ascii()
     }
 }
 
 impl<T> Clone for Layer<T> {
     fn clone(&self) -> Self {
-        Self {
-            store: Arc::clone(&self.store),
-            namespace: Arc::clone(&self.namespace),
-            codec: Arc::clone(&self.codec),
-            ..*self
-        }
+        Self { shared: Arc::clone(&self.shared), codec: Arc::clone(&self.codec), ..*self }
     }
 }
 
 impl<T> fmt::Debug for Layer<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Layer")
-            .field("store", &self.store)
-            .field("namespace", &String::from_utf8_lossy(&self.namespace))
-            .field("lease", &self.lease)
-            .field("grace", &self.grace)
+            .field("store", &self.shared.store)
+            .field("namespace", &String::from_utf8_lossy(&self.shared.namespace))
+            .field("lease", &self.lease.duration())
+            .field("grace", &self.grace.duration())
             .finish_non_exhaustive()
     }
 }

@@ -19,7 +19,6 @@ pub(super) fn rank(bytes: &[u8]) -> &[u8] {
 }
 
 /// The rank of the record whose fetch began at this time.
-#[allow(dead_code)]
 pub(super) fn rank_of(fetched: Time) -> Vec<u8> {
     [&MAGIC[..], &to_micros(fetched).to_be_bytes()].concat()
 }

@@ -63,9 +63,7 @@ pub struct Reply {
     pub(super) now: Time,
     /// Empty if there is none.
     pub(super) record: Vec<u8>,
-    #[allow(dead_code)]
     pub(super) invalidated: Option<Time>,
-    #[allow(dead_code)]
     pub(super) pause: Option<Pause>,
     pub(super) lease: LeaseState,
 }

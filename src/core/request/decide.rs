@@ -13,7 +13,7 @@ use crate::core::{Owner, Permit, Shutdown};
 use crate::entry::Plan;
 use crate::event::Event;
 use crate::time::{Span, Time};
-use crate::{Error, Snapshot};
+use crate::{Action, Error, Snapshot};
 
 /// What the lock decided. All but `Step` leave something to do with user code.
 pub(super) enum Decision<'a, T, O: Owner<T>> {
@@ -57,7 +57,10 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
             // A call that has waited leaves the next refresh to the next call.
             (Plan::Refresh, Some(held)) if !schedule.fetching && self.waiter.is_none() => {
                 self.refreshing = Some(Snapshot::from_entry(Arc::clone(held)));
-                self.fetch(locked, plan, seen.now)
+                let verdict = self.limits.verdict(&held.times, self.began, seen.now);
+                let forced = verdict.stricter(seen.decided) != Action::Use;
+                let is_check = locked.is_only_check(seen.now, forced);
+                self.fetch(locked, plan, is_check, seen.now)
             }
             (Plan::Serve | Plan::Refresh, Some(held)) => {
                 Decision::Step(Step::Ready(Ok(Snapshot::from_entry(Arc::clone(held)))))
@@ -104,7 +107,7 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
         };
         let allowed_at = if refused { paused_until.max(inner.next_early) } else { paused_until };
         match (last_error, locked.held()) {
-            _ if now >= allowed_at => self.fetch(locked, plan, now),
+            _ if now >= allowed_at => self.fetch(locked, plan, false, now),
             (Some(_), _) if self.waits_through_retries() && !gave_up => {
                 self.wait(locked, now, allowed_at, waker)
             }
@@ -114,8 +117,15 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
         }
     }
 
-    fn fetch(&mut self, locked: &mut Locked<'_, T>, plan: Plan, now: Time) -> Decision<'a, T, O> {
+    fn fetch(
+        &mut self,
+        locked: &mut Locked<'_, T>,
+        plan: Plan,
+        is_check: bool,
+        now: Time,
+    ) -> Decision<'a, T, O> {
         let reason = match locked.held() {
+            _ if is_check => Reason::Check,
             _ if plan == Plan::Refused => Reason::Forced,
             Some(held) if now < held.times.due => Reason::Forced,
             Some(held) if held.times.is_early(now) => Reason::Early,

@@ -2,8 +2,12 @@
 
 #[cfg(all(unix, feature = "file"))]
 mod directory;
-#[cfg(all(unix, feature = "redis"))]
+#[cfg(all(unix, any(feature = "file", feature = "redis")))]
 mod fleet;
+#[cfg(feature = "async")]
+mod futures;
+#[cfg(all(unix, feature = "file"))]
+mod on_files;
 #[cfg(all(unix, feature = "redis"))]
 mod on_redis;
 #[cfg(all(unix, feature = "redis"))]
@@ -12,9 +16,43 @@ mod redis;
 mod server;
 mod suite;
 
-use freshslot::{Fetched, Json, Layer, Policy, Store};
+use std::cell::Cell;
+
+use freshslot::{Attempt, Fetched, Json, Layer, Policy, Store};
 
 use crate::support::*;
+
+/// Whether a test's processes call `fetch` or `fetch_async`.
+#[derive(Clone, Copy)]
+enum Caller {
+    Thread,
+    #[cfg(feature = "async")]
+    Task,
+}
+
+thread_local!(static CALLER: Cell<Caller> = const { Cell::new(Caller::Thread) });
+
+impl Caller {
+    fn current() -> Self {
+        CALLER.get()
+    }
+
+    fn fetch(
+        self,
+        layer: &Layer<u32>,
+        attempt: &Attempt<'_, u32>,
+        fetcher: impl FnOnce(&Attempt<'_, u32>) -> Outcome,
+    ) -> Outcome {
+        match self {
+            Self::Thread => layer.fetch("key", attempt, fetcher),
+            // A fetcher may read another slot, and `futures_executor` does not nest.
+            #[cfg(feature = "async")]
+            Self::Task => {
+                futures::block_on(layer.fetch_async("key", attempt, async |at| fetcher(at)))
+            }
+        }
+    }
+}
 
 fn layer(store: &(impl Store + Clone)) -> Layer<u32> {
     Layer::new(store.clone(), "test", Json)
@@ -30,13 +68,26 @@ fn join_with(
     layer: &Layer<u32>,
     fetcher: impl Fn(Option<u32>) -> Outcome + Send + Sync + 'static,
 ) {
-    let layer = layer.clone();
-    rig.script(move |attempt, _| layer.fetch("key", attempt, |at| fetcher(at.previous().copied())));
+    join_attempt(rig, layer, move |attempt| fetcher(attempt.previous().copied()));
+}
+
+fn join_attempt(
+    rig: &Rig,
+    layer: &Layer<u32>,
+    fetcher: impl Fn(&Attempt<'_, u32>) -> Outcome + Send + Sync + 'static,
+) {
+    let (layer, caller) = (layer.clone(), Caller::current());
+    rig.script(move |attempt, _| caller.fetch(&layer, attempt, &fetcher));
 }
 
 /// Another process, with an empty slot.
 fn peer(layer: &Layer<u32>, value: u32) -> Rig {
-    let rig = Rig::new(Kind { background: false, keyed: false }, Policy::new());
+    let rig = peer_with(Policy::new());
     join(&rig, layer, value);
     rig
+}
+
+/// Another process, which has yet to join.
+fn peer_with(policy: Policy) -> Rig {
+    Rig::new(Kind { background: false, keyed: false }, policy)
 }

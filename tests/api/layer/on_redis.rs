@@ -3,11 +3,13 @@
 use freshslot::{Access, Fetched, Snapshot};
 
 use super::server::{Server, free_port};
-use super::{join_with, layer, peer};
+use super::{join_attempt, join_with, layer, peer};
 use crate::support::*;
 
 const RECORD: &str = "freshslot:{4:test:3:key}:record";
 const LEASE: &str = "freshslot:{4:test:3:key}:lease";
+const PAUSE: &str = "freshslot:{4:test:3:key}:pause";
+const INVALIDATED: &str = "freshslot:{4:test:3:key}:invalidated";
 
 #[test]
 #[ignore = "needs redis-server"]
@@ -22,6 +24,83 @@ fn a_record_expires_in_redis_after_its_grace() {
     join_with(&rig, &layer, |_| Ok(Fetched::forever(2)));
     assert!(rig.fetches_after(HOUR));
     assert_eq!(server.run::<i64>(&format!("TTL {RECORD}")), -1);
+}
+
+fn micros(server: &Server) -> u64 {
+    let (seconds, micros): (u64, u64) = server.run("TIME");
+    seconds * 1_000_000 + micros
+}
+
+/// The time at the end of a key's text, which starts with `prefix`.
+fn time_in(server: &Server, key: &str, prefix: &str) -> u64 {
+    server.run::<String>(&format!("GET {key}")).strip_prefix(prefix).unwrap().parse().unwrap()
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_pause_is_a_count_and_a_time_and_expires() {
+    let server = Server::start(&[]);
+    let (layer, hour) = (layer(&server.store()).share_pauses(), HOUR.as_micros() as u64);
+    let (rig, before) = (peer(&layer, 1), micros(&server));
+    server.run::<()>(&format!("SET {PAUSE} 1:4:1700000000000000 EX 60"));
+    join_attempt(&rig, &layer, |attempt| {
+        attempt.retry_after(HOUR);
+        Err("down".into())
+    });
+    assert!(rig.read().is_err());
+    assert!((before..=micros(&server)).contains(&(time_in(&server, PAUSE, "1:5:") - hour)));
+    assert!((7200 - 60..=7200).contains(&server.run::<i64>(&format!("TTL {PAUSE}"))));
+    assert_eq!(server.run::<Vec<String>>("KEYS *"), [PAUSE]);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn an_invalidation_is_a_time_that_outlasts_the_record_and_bars_an_old_releases_write() {
+    let server = Server::start(&[]);
+    let layer = layer(&server.store()).grace(ZERO);
+    for (ttl, hours) in
+        [(MINUTE, 24), (100 * HOUR, 100), (MINUTE, 100), (std::time::Duration::MAX, 720)]
+    {
+        layer.set("key", Fetched::new(1, ttl)).unwrap();
+        let before = micros(&server);
+        layer.invalidate("key").unwrap();
+        assert!((before..=micros(&server)).contains(&time_in(&server, INVALIDATED, "1:")));
+        let kept: i64 = server.run(&format!("TTL {INVALIDATED}"));
+        assert!((hours * 3600 - 60..=hours * 3600).contains(&kept), "{kept}");
+        assert_eq!(server.run::<Vec<String>>("KEYS *"), [INVALIDATED]);
+    }
+    put(&server, FORMAT_1);
+    assert_eq!([2, 3].map(|n| peer(&layer, n).read()), [Ok(2), Ok(2)]);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_request_for_a_lease_that_is_sent_twice_is_granted_twice() {
+    let server = Server::start(&[]);
+    let granted = |lease: &str| {
+        let mut read = redis::cmd("EVAL");
+        read.arg(include_str!("../../../src/layer/redis/read.lua"));
+        read.arg(4)
+            .arg(&[RECORD, LEASE, PAUSE, INVALIDATED])
+            .arg(&["100", "", "0", lease, "60000"]);
+        read.query::<Vec<redis::Value>>(&mut server.connect()).unwrap()[5] == redis::Value::Int(1)
+    };
+    assert_eq!(["1f:60000", "1f:60000", "2f:60000"].map(granted), [true, true, false]);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_holder_whose_lease_was_evicted_is_cancelled() {
+    let server = Server::start(&[]);
+    let layer = layer(&server.store()).lease(SECOND).renew_lease(HOUR);
+    let value = freshslot::Slot::new().get(|attempt| {
+        layer.fetch("key", attempt, |attempt| {
+            server.run::<()>(&format!("DEL {LEASE}"));
+            eventually(|| attempt.is_cancelled());
+            Ok(Fetched::forever(1))
+        })
+    });
+    assert_eq!((*value.unwrap(), peer(&layer, 2).read()), (1, Ok(1)));
 }
 
 fn put(server: &Server, record: &[u8]) {
@@ -49,7 +128,7 @@ fn a_record_in_format_1_opens() {
 #[ignore = "needs redis-server"]
 fn any_damaged_key_is_replaced() {
     let server = Server::start(&[]);
-    let layer = layer(&server.store());
+    let layer = layer(&server.store()).share_pauses();
     let heals = |damage: &str| {
         let hasty = Access::new().timeout(ZERO);
         assert_eq!([1, 2].map(|n| peer(&layer, n).read_with(hasty)), [Ok(1), Ok(1)], "{damage}");
@@ -62,6 +141,13 @@ fn any_damaged_key_is_replaced() {
         format!("SET {LEASE} 1f:10000"),
         format!("SET {LEASE} 1f:10000 EX 999999"),
         format!("HSET {LEASE} a b"),
+        format!("SET {LEASE} 1f:0 EX 999999"),
+        format!("HSET {PAUSE} a b"),
+        format!("SET {PAUSE} 1:1:9999999999999999"),
+        format!("SET {PAUSE} 2:1:9999999999999999 EX 999999"),
+        format!("HSET {INVALIDATED} a b"),
+        format!("SET {INVALIDATED} junk"),
+        format!("SET {INVALIDATED} 1:9999999999999999 EX 999999"),
     ];
     for command in commands {
         server.run::<()>(&command);

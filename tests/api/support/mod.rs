@@ -83,7 +83,10 @@ pub fn panics<R>(call: impl FnOnce() -> R) -> bool {
 }
 
 /// A command that runs only the test in which `closure` is written.
-#[cfg(any(target_os = "linux", all(unix, feature = "redis", feature = "json")))]
+#[cfg(any(
+    target_os = "linux",
+    all(unix, feature = "json", any(feature = "file", feature = "redis"))
+))]
 pub fn this_test_again(closure: &impl Sized) -> Command {
     let path = type_name_of_val(closure).trim_end_matches("::{{closure}}");
     let mut command = Command::new(std::env::current_exe().unwrap());

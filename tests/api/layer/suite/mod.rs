@@ -1,4 +1,4 @@
-//! One set of tests for every store.
+//! One set of tests for every store, and for `fetch` and `fetch_async` alike.
 
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::SeqCst;
@@ -10,7 +10,7 @@ use freshslot::{
     Access, Action, BoxError, Codec, Error, Fetched, Json, Layer, Policy, Slot, Snapshot, Store,
 };
 
-use super::{join, join_with, layer, peer};
+use super::{Caller, join, join_with, layer, peer};
 use crate::support::log::Lines;
 use crate::support::*;
 
@@ -21,6 +21,15 @@ macro_rules! on_every_store {
         mod memory {
             $(#[test]
             fn $name() {
+                super::$name(&freshslot::MemoryStore::new());
+            })*
+        }
+
+        #[cfg(feature = "async")]
+        mod memory_async {
+            $(#[test]
+            fn $name() {
+                crate::layer::CALLER.set(crate::layer::Caller::Task);
                 super::$name(&freshslot::MemoryStore::new());
             })*
         }
@@ -38,12 +47,19 @@ macro_rules! on_every_store {
     };
 }
 
+mod changes;
+mod failures;
+mod leases;
+
+/// A namespace that no other test has, even in its log lines.
+fn new_namespace() -> String {
+    static NAMESPACES: AtomicU32 = AtomicU32::new(0);
+    format!("namespace-{}.", NAMESPACES.fetch_add(1, SeqCst))
+}
+
 /// Runs `test` with each type, each in a namespace of its own.
 fn each_with(store: &(impl Store + Clone), policy: Policy, test: impl Fn(Rig, Layer<u32>)) {
-    static NAMESPACES: AtomicU32 = AtomicU32::new(0);
-    each(policy, |rig| {
-        test(rig, Layer::new(store.clone(), NAMESPACES.fetch_add(1, SeqCst).to_string(), Json));
-    });
+    each(policy, |rig| test(rig, Layer::new(store.clone(), new_namespace(), Json)));
 }
 
 /// A peer that has the lease, and keeps it until its `finish`.
@@ -52,14 +68,14 @@ struct Holder(mpsc::Sender<u32>, JoinHandle<()>);
 impl Holder {
     fn new(layer: &Layer<u32>) -> Self {
         let ((started, has_started), (finish, finished)) = (mpsc::channel(), mpsc::channel());
-        let layer = layer.clone();
+        let (layer, caller) = (layer.clone(), Caller::current());
         let holder = thread::spawn(move || {
             let fetch = |_: &freshslot::Attempt<'_, u32>| {
                 started.send(())?;
                 Ok(Fetched::new(finished.recv()?, HOUR))
             };
             _ = Slot::new()
-                .get_with(Access::new().max_age(ZERO), |at| layer.fetch("key", at, fetch));
+                .get_with(Access::new().max_age(ZERO), |at| caller.fetch(&layer, at, fetch));
         });
         has_started.recv().unwrap();
         Self(finish, holder)
@@ -312,21 +328,35 @@ on_every_store! {
     }
 
     fn a_record_of_an_older_schema_is_a_miss_and_is_replaced(store) {
-        let namespace = format!("schema {}", std::any::type_name_of_val(store));
+        let namespace = new_namespace();
         let lines = Lines::with(&namespace);
         cold(&Layer::new(store.clone(), &namespace, Json), "key", "s3cr3t".to_owned()).unwrap();
         let layer = Layer::new(store.clone(), &namespace, Json);
         assert_eq!([2, 3].map(|n| cold(&layer, "key", n).unwrap()), [2, 2]);
         assert_eq!(lines.levels().len(), usize::from(cfg!(feature = "log")));
         assert!(!lines.text().contains("s3cr3t"));
+        assert_eq!(lines.text().contains("use a namespace for each schema"), cfg!(feature = "log"));
+        assert_eq!(cold(&Layer::new(store.clone(), &namespace, Json), "key", "old".to_owned()).unwrap(), "old");
     }
 
     fn a_value_over_the_limit_is_served_locally(store) {
-        let namespace = format!("large {}", std::any::type_name_of_val(store));
+        let namespace = new_namespace();
         let (lines, layer) = (Lines::with(&namespace), Layer::new(store.clone(), &namespace, Raw(|| ())));
         let sizes = [(4 << 20) + 1, 4 << 20, 1].map(|size| cold(&layer, "key", vec![0; size]).unwrap().len());
         assert_eq!(sizes, [(4 << 20) + 1, 4 << 20, 4 << 20]);
         assert_eq!(lines.text().contains("too large"), cfg!(feature = "log"));
+    }
+
+    fn a_key_over_the_limit_is_served_locally_with_no_copy_and_no_outage(store) {
+        let (namespace, key) = (new_namespace(), b"s3cr3t".repeat(2 << 20));
+        let (lines, layer) = (Lines::with(&namespace), Layer::new(store.clone(), &namespace, Json));
+        let most = heap::largest_allocation(|| assert_eq!([1, 2].map(|n| cold(&layer, &key, n).unwrap()), [1, 2]));
+        assert!(most < 1 << 20, "{most} bytes");
+        assert_eq!(lines.text().contains("the key is too large"), cfg!(feature = "log"));
+        assert!(!lines.text().contains("s3cr3t"));
+        for key in [&key[..4 << 20], b"key"] {
+            assert_eq!([3, 4].map(|n| cold(&layer, key, n).unwrap()), [3, 3]);
+        }
     }
 
     fn a_host_whose_clock_is_an_hour_off_harms_no_other(store) {

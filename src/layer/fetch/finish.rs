@@ -1,0 +1,131 @@
+//! What becomes of the inner fetcher's result.
+
+use super::{Fetch, Found};
+use crate::BoxError;
+use crate::Fetched;
+use crate::clock::Moment;
+use crate::fetched::{Body, FetchResult, Life, NOTHING_TO_RENEW, Revision};
+use crate::layer::StoreError;
+use crate::layer::keys::Pause;
+use crate::layer::record::MAX_VALUE;
+use crate::layer::store::Write;
+use crate::observe::report;
+use crate::time::{Span, Time};
+
+/// How long after its pause the store keeps the fleet's count of failures.
+const FAILURES_KEPT: Span = Span::millis(3600 * 1000);
+
+impl<T> Fetch<'_, T> {
+    /// `newer` is the record's value, if that was the fetcher's `previous()`.
+    pub(super) async fn finish(
+        &mut self,
+        result: FetchResult<T>,
+        newer: Option<T>,
+        start: Moment,
+        lost_lease: bool,
+    ) -> FetchResult<T> {
+        let clock = &self.attempt.settings.clock;
+        // Dated now, so that the time taken by the write does not lengthen its life.
+        let end = clock.moment();
+        let (mut fetched, bytes) = match result.and_then(|fetched| self.encode(fetched, newer)) {
+            Ok(encoded) => encoded,
+            Err(error) => return self.fail(error, lost_lease).await,
+        };
+        // An inner layer's answer may be neither a value nor a failure.
+        if !matches!(fetched.body, Body::New(_) | Body::Unchanged) {
+            return Ok(fetched);
+        }
+        let mut lifetime = fetched.life.resolve(clock, start, end);
+        if let (Some(bytes), Some(reading), Some(_)) = (bytes, &self.reading, &self.lease) {
+            let record =
+                reading.new_record(&bytes, (fetched.life, &mut lifetime), clock, self.layer.grace);
+            fetched.revision = Some(Revision::Shared(record.fetched));
+            if self.write(Write { record: Some(record), pause: None }).await == Some(false) {
+                // The fleet invalidated it meanwhile. Those who waited get it, already expired.
+                (lifetime.deadline, lifetime.issued) =
+                    (lifetime.deadline.min(lifetime.arrived), false);
+            }
+        }
+        Ok(Fetched { life: Life::Known(lifetime), ..fetched })
+    }
+
+    /// The result for the slot, and its bytes if the fleet is to have it.
+    fn encode(
+        &self,
+        mut fetched: Fetched<T>,
+        newer: Option<T>,
+    ) -> Result<(Fetched<T>, Option<Vec<u8>>), BoxError> {
+        let (codec, flight) = (&self.layer.codec, &self.attempt.context.flight);
+        // `unchanged` may only mean that the fetcher does not know of a rejection. So a value that
+        // was rejected, or may have been, is renewed for this slot at most.
+        let (bytes, is_suspect) = match (&fetched.body, newer) {
+            (Body::New(value), _) => (codec.encode(value)?, false),
+            (Body::Unchanged, Some(value)) => {
+                let bytes = codec.encode(&value)?;
+                let is_suspect = match (self.attempt.previous, self.newer_record()) {
+                    (None, Some((header, _))) => self.is_barred(header),
+                    (_, record) => record.is_some_and(|(_, stored)| self.is_rejected(stored)),
+                };
+                fetched.body = Body::New(value);
+                (bytes, is_suspect)
+            }
+            (Body::Unchanged, None) => {
+                let previous = self.valid_previous().ok_or(NOTHING_TO_RENEW)?;
+                (codec.encode(previous)?, flight.previous_is_rejected())
+            }
+            _ => return Ok((fetched, None)),
+        };
+        let fits = bytes.len() <= MAX_VALUE;
+        if !fits {
+            let error = StoreError::too_large("value", bytes.len());
+            report!(Warn, "in `{}`, {error}", self.layer.namespace());
+        }
+        Ok((fetched, (fits && !is_suspect).then_some(bytes)))
+    }
+
+    async fn fail(&mut self, error: BoxError, lost_lease: bool) -> FetchResult<T> {
+        let flight = &self.attempt.context.flight;
+        let asks_for_quiet = flight.retry_after() > Span::ZERO;
+        if lost_lease && !asks_for_quiet && !flight.discards_previous() {
+            // The fetcher was told to stop, so the result is the next holder's, if there is one.
+            self.lease = None;
+            if let Found::Result(fetched) = self.find().await {
+                return Ok(fetched);
+            }
+        } else if self.layer.share_pauses && !flight.stopped_on_cancel() {
+            let pause = self.pause();
+            self.write(Write { record: None, pause: Some(pause) }).await;
+        }
+        self.or_stale_record(error)
+    }
+
+    /// The pause after this failure, and how long the store is to keep it.
+    fn pause(&self) -> (Pause, Span) {
+        let (settings, context) = (self.attempt.settings, self.attempt.context);
+        let failures = self.failures().saturating_add(1);
+        // As in a slot, a backoff that begins while the value is usable ends when the value does.
+        let usable_for =
+            Some(context.usable_until - settings.clock.now()).filter(|&it| it > Span::ZERO);
+        let backoff = settings.policy.pause(failures).min(usable_for.unwrap_or(Span::MAX));
+        let length = backoff.max(context.flight.retry_after());
+        let keep = Time::ZERO + length + FAILURES_KEPT - Time::ZERO;
+        (Pause { failures, until: self.store_time() + length }, keep)
+    }
+
+    /// The error of a fetch that met the fleet's pause. The slot pauses for the rest of it.
+    pub(super) fn paused(&self, Pause { failures, until }: Pause) -> BoxError {
+        let left = (until - self.store_time()).duration();
+        self.attempt.retry_after(left);
+        format!(
+            "the origin was not asked: the fleet has paused for another {left:.1?} after a failed \
+             fetch ({failures} in a row)"
+        )
+        .into()
+    }
+
+    /// Makes the write and frees the lease. `None` if there is no lease, or the store failed.
+    async fn write(&mut self, write: Write) -> Option<bool> {
+        let (client, lease) = self.client.as_ref().zip(self.lease.take())?;
+        client.run(Span::ZERO, move |client| client.write(lease.into_lease(), &write)).await?.ok()
+    }
+}

@@ -1,0 +1,168 @@
+//! One fetch through a layer: take the record, or leave the fetch to another process, or make it.
+//!
+//! It is written once, as a future. For a blocking caller the [`Client`] never leaves it pending.
+
+mod finish;
+mod record;
+
+use super::Layer;
+use super::client::{Client, Mode};
+use super::keys::{Lease, Pause};
+use super::lease::LeaseGuard;
+use super::reading::Reading;
+use super::store::{LeaseState, Read};
+use crate::attempt::Context;
+use crate::clock::Clock;
+use crate::fetched::{Body, FetchResult, Life, Revision};
+use crate::observe::report;
+use crate::time::{Span, Time};
+use crate::util::random_fraction;
+use crate::{Attempt, Fetched};
+
+/// The least and the most time between two questions about another's fetch.
+const MIN_POLL: Span = Span::millis(50);
+const MAX_POLL: Span = Span::millis(1000);
+
+pub(super) struct Fetch<'a, T> {
+    layer: &'a Layer<T>,
+    attempt: &'a Attempt<'a, T>,
+    /// `None` if the key is too large to share.
+    client: Option<Client>,
+    /// The latest reply. If the lease is held, it came with the lease.
+    reading: Option<Reading>,
+    lease: Option<LeaseGuard>,
+}
+
+/// What asking the store came to.
+enum Found<T> {
+    /// A record that will do, or word that there is nothing new.
+    Result(Fetched<T>),
+    /// The fleet is not to call the origin yet.
+    Pause(Pause),
+    /// This process must fetch: it has the lease, or no store.
+    Nothing,
+}
+
+impl<'a, T> Fetch<'a, T> {
+    pub fn new(layer: &'a Layer<T>, key: &[u8], attempt: &'a Attempt<'a, T>, mode: Mode) -> Self {
+        let client = Client::new(&layer.shared, key, mode, attempt.settings.name::<T>())
+            .inspect_err(|error| report!(Warn, "in `{}`, {error}", layer.namespace()))
+            .ok();
+        Self { layer, attempt, client, reading: None, lease: None }
+    }
+
+    pub async fn run(
+        mut self,
+        fetcher: impl AsyncFnOnce(&Attempt<'_, T>) -> FetchResult<T>,
+    ) -> FetchResult<T> {
+        let result = match self.find().await {
+            Found::Result(fetched) => Ok(fetched),
+            Found::Pause(pause) => self.or_stale_record(self.paused(pause)),
+            Found::Nothing => {
+                self.attempt.context.flight.set_check(false);
+                let (newer, context) = (self.newer_value(), self.context_for_fetcher());
+                let previous = newer.as_ref().or(self.valid_previous());
+                let renewal = self.lease.as_ref().and_then(|it| it.renew(self.layer.renew_up_to));
+                let cancel = renewal.as_deref().map(|it| &it.lost).or(self.attempt.cancel);
+                let attempt = Attempt { previous, context: &context, cancel, ..*self.attempt };
+
+                let start = self.attempt.settings.clock.moment();
+                let result = fetcher(&attempt).await;
+                let lost_lease = renewal.is_some_and(|renewal| renewal.is_lost());
+                self.finish(result, newer, start, lost_lease).await
+            }
+        };
+        result.map(|it| Fetched { check_after: it.check_after.min(self.layer.recheck_every), ..it })
+    }
+
+    /// Asks the store until there is a record, a pause or the lease, or the caller's patience ends.
+    async fn find(&mut self) -> Found<T> {
+        let began = Clock::System.now();
+        let patience_ends = began + self.attempt.context.call.patience;
+        // The first read asks for no lease, since most find a record and need write nothing.
+        let (mut wanted, mut delay) = (None, Span::ZERO);
+        loop {
+            let state = self.read(wanted, delay).await;
+            if let Some(fetched) = self.acceptable_record() {
+                return Found::Result(fetched);
+            } else if self.attempt.context.flight.is_check() && !self.previous_is_invalidated() {
+                return Found::Result(Fetched::of(Body::Checked, Life::For(Span::ZERO)));
+            } else if let Some(pause) = self.running_pause() {
+                return Found::Pause(pause);
+            }
+            let now = Clock::System.now();
+            delay = match (state, &self.client) {
+                (Some(LeaseState::NotTaken), Some(client)) => {
+                    wanted.get_or_insert_with(|| client.new_lease(self.layer.lease));
+                    Span::ZERO
+                }
+                (Some(LeaseState::Held { age, left }), _) => {
+                    let delay = poll_delay(age.max(now - began), left);
+                    if now >= patience_ends || self.attempt.is_cancelled() {
+                        let deferred = Body::Deferred(delay);
+                        return Found::Result(Fetched::of(deferred, Life::For(Span::ZERO)));
+                    }
+                    delay.min(patience_ends - now)
+                }
+                _ => return Found::Nothing,
+            };
+        }
+    }
+
+    /// Reads after `delay`. If the store fails, that gives `None`, and the last reading stays.
+    async fn read(&mut self, lease: Option<Lease>, delay: Span) -> Option<LeaseState> {
+        let known =
+            self.reading.as_ref().map_or_else(|| self.previous_rank(), |it| it.rank().to_vec());
+        let request = Read { known, lease, wants_pause: self.layer.share_pauses };
+        let read = self.client.as_ref()?.run(delay, move |client| client.read(&request));
+        let (mut reading, lease) = read.await?.ok()?;
+        if let Some(earlier) = &mut self.reading {
+            reading.complete_from(earlier);
+        }
+        self.lease = lease;
+        Some(self.reading.insert(reading).reply.lease)
+    }
+
+    fn previous_rank(&self) -> Vec<u8> {
+        match self.attempt.context.previous_revision {
+            Some(Revision::Shared(fetched)) => super::record::rank_of(fetched),
+            _ => Vec::new(),
+        }
+    }
+
+    fn previous_is_invalidated(&self) -> bool {
+        let both = self.reading.as_ref().zip(self.attempt.context.previous_revision);
+        both.is_some_and(|(reading, revision)| reading.invalidates(revision))
+    }
+
+    /// The slot's previous value, unless the fleet has invalidated it.
+    fn valid_previous(&self) -> Option<&'a T> {
+        self.attempt.previous.filter(|_| !self.previous_is_invalidated())
+    }
+
+    fn running_pause(&self) -> Option<Pause> {
+        let reply = &self.reading.as_ref()?.reply;
+        reply.pause.filter(|pause| reply.now < pause.until)
+    }
+
+    /// The failures in a row so far: the fleet's, if it keeps count.
+    fn failures(&self) -> u32 {
+        let pause = self.reading.as_ref().and_then(|reading| reading.reply.pause);
+        pause.map_or(self.attempt.failures(), |pause| pause.failures)
+    }
+
+    fn context_for_fetcher(&self) -> Context {
+        Context { failures: self.failures(), ..self.attempt.context.clone() }
+    }
+
+    fn store_time(&self) -> Time {
+        self.reading.as_ref().map_or(Time::ZERO, Reading::store_time)
+    }
+}
+
+/// How long to leave a fetch that has run for `age` before asking again. Waiting a quarter of its
+/// age keeps the questions few and the added delay in proportion. The jitter keeps waiters apart.
+fn poll_delay(age: Span, lease_left: Span) -> Span {
+    let delay = Span(age.0 / 4).min(MAX_POLL).min(lease_left).max(MIN_POLL);
+    Span(delay.0 - (delay.0 as f64 * random_fraction() / 5.0) as u64).max(MIN_POLL)
+}

@@ -1,0 +1,95 @@
+//! What the record in a fetch's latest reading is good for.
+
+use std::panic::AssertUnwindSafe;
+
+use super::Fetch;
+use crate::fetched::{Body, FetchResult, Life, Revision};
+use crate::layer::record::{self, Header};
+use crate::observe::report;
+use crate::policy::Times;
+use crate::{Action, BoxError, Fetched};
+
+impl<T> Fetch<'_, T> {
+    /// The record, if it is newer than the slot's previous value.
+    pub(super) fn newer_record(&self) -> Option<(Header, &[u8])> {
+        self.reading.as_ref()?.record_after(self.attempt.context.previous_revision)
+    }
+
+    /// Whether the record's fetch began before this slot's last `expire` or `invalidate`. A cache
+    /// counts the eviction of a rejected value as one.
+    pub(super) fn is_barred(&self, header: Header) -> bool {
+        let began = self.reading.as_ref().map(|reading| reading.on_system(header.fetched));
+        began.is_none_or(|began| began < self.attempt.context.invalidated_at)
+    }
+
+    /// Whether these bytes are of the value that the slot has rejected. A process that did not
+    /// know may have renewed it as a newer record.
+    pub(super) fn is_rejected(&self, value: &[u8]) -> bool {
+        let rejected =
+            self.attempt.previous.filter(|_| self.attempt.context.flight.previous_is_rejected());
+        rejected.is_some_and(|it| self.layer.codec.encode(it).is_ok_and(|bytes| bytes == value))
+    }
+
+    /// The record as this fetch's result, if the slot may take it and it passes `test`.
+    fn take_record(&self, test: impl FnOnce(&Times, &[u8]) -> bool) -> Option<Fetched<T>> {
+        let (header, bytes) = self.newer_record().filter(|&(header, _)| !self.is_barred(header))?;
+        let settings = self.attempt.settings;
+        let lifetime = self.reading.as_ref()?.lifetime(header, &settings.clock);
+        test(&settings.policy.schedule(lifetime), bytes).then_some(())?;
+        let value = self.layer.codec.decode(bytes).ok()?;
+        let fetched = Fetched::of(Body::New(value), Life::Known(lifetime));
+        Some(Fetched { revision: Some(Revision::Shared(header.fetched)), reused: true, ..fetched })
+    }
+
+    /// The record, if it is unexpired and meets the built-in rules of the call.
+    pub(super) fn acceptable_record(&self) -> Option<Fetched<T>> {
+        let (call, now) = (&self.attempt.context.call, self.attempt.settings.clock.now());
+        self.take_record(|times, _| {
+            now < times.expires && call.limits.verdict(times, call.began, now) == Action::Use
+        })
+    }
+
+    /// A failure, which brings the record along if `stale_if_error` lets that be served.
+    pub(super) fn or_stale_record(&self, error: BoxError) -> FetchResult<T> {
+        let (policy, now) = (&self.attempt.settings.policy, self.attempt.settings.clock.now());
+        let stale = self.take_record(|times, bytes| {
+            now < times.usable_until(policy, true)
+                && !self.attempt.context.flight.discards_previous()
+                && !self.is_rejected(bytes)
+        });
+        match stale {
+            Some(Fetched { body: Body::New(value), life, revision, reused, check_after }) => {
+                let body = Body::Fallback(value, AssertUnwindSafe(error));
+                Ok(Fetched { body, life, revision, reused, check_after })
+            }
+            _ => Err(error),
+        }
+    }
+
+    /// The record's value, if it is newer than the slot's, whether or not it would do. It is about
+    /// to be replaced, so this is where one that cannot be read is logged.
+    pub(super) fn newer_value(&self) -> Option<T> {
+        let (stored, namespace) = (&self.reading.as_ref()?.reply.record, self.layer.namespace());
+        let Some((_, bytes)) = self.newer_record() else {
+            if !stored.is_empty()
+                && *stored != self.previous_rank()
+                && record::decode(stored).is_none()
+            {
+                report!(
+                    Warn,
+                    "a record in `{namespace}` is damaged, too large or of another version"
+                );
+            }
+            return None;
+        };
+        let value = self.layer.codec.decode(bytes).ok();
+        if value.is_none() {
+            report!(
+                Warn,
+                "a record in `{namespace}` cannot be decoded, and will be replaced. Releases whose \
+                 values differ in schema replace each other's records: use a namespace for each schema"
+            );
+        }
+        value
+    }
+}

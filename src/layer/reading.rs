@@ -1,0 +1,111 @@
+//! One reply from the store: what its record means to a fetch, and how a new one is dated.
+
+use std::mem;
+
+use super::record::{self, Header};
+use super::store::{NewRecord, Reply};
+use crate::clock::Clock;
+use crate::fetched::{Life, Revision};
+use crate::policy::Lifetime;
+use crate::time::{Span, Time};
+
+/// A reply, with this host's time on either side of it. Only lengths of time cross between the
+/// store's clock and the host's, so neither has to be right about the date.
+pub(super) struct Reading {
+    pub reply: Reply,
+    asked: Time,
+    answered: Time,
+}
+
+impl Reading {
+    /// `asked` is the system's time just before the request.
+    pub fn new(reply: Reply, asked: Time) -> Self {
+        Self { reply, asked, answered: Clock::System.now() }
+    }
+
+    pub fn rank(&self) -> &[u8] {
+        record::rank(&self.reply.record)
+    }
+
+    /// Takes over the record from an `earlier` reading, if the store left it out for being known.
+    pub fn complete_from(&mut self, earlier: &mut Self) {
+        if self.reply.record == earlier.rank() {
+            self.reply.record = mem::take(&mut earlier.reply.record);
+        }
+    }
+
+    /// The store's clock shows at least this by now.
+    pub fn store_time(&self) -> Time {
+        self.reply.now + (Clock::System.now() - self.answered)
+    }
+
+    /// The system's time at which the store's clock showed `time`, or a little before that.
+    pub fn on_system(&self, time: Time) -> Time {
+        // The store's clock is read in whole microseconds.
+        shift(time, self.reply.now + Span(1000), self.asked)
+    }
+
+    /// A time of the store's on the slot's clock, erring towards the earlier.
+    fn locate(&self, time: Time, clock: &Clock) -> Time {
+        let now = clock.now();
+        shift(self.on_system(time), clock.real(now), now)
+    }
+
+    /// The record, if it is sound, not invalidated, and newer than the value of this `revision`.
+    /// One that was fetched in the store's future has no age to go by.
+    pub fn record_after(&self, revision: Option<Revision>) -> Option<(Header, &[u8])> {
+        record::decode(&self.reply.record).filter(|(header, _)| {
+            header.fetched <= self.reply.now
+                && !self.invalidates(Revision::Shared(header.fetched))
+                && revision.is_none_or(|revision| match revision {
+                    Revision::Shared(fetched) => header.fetched > fetched,
+                    Revision::Local(started) => self.on_system(header.fetched) > started,
+                })
+        })
+    }
+
+    /// Whether the fetch of this `revision` began before the fleet's last invalidation, or may have.
+    pub fn invalidates(&self, revision: Revision) -> bool {
+        self.reply.invalidated.is_some_and(|time| match revision {
+            Revision::Shared(fetched) => fetched <= time,
+            Revision::Local(started) => started <= shift(time, self.reply.now, self.answered),
+        })
+    }
+
+    /// A record's life on the slot's clock.
+    pub fn lifetime(&self, header: Header, clock: &Clock) -> Lifetime {
+        let [started, arrived, deadline] =
+            [header.fetched, header.arrived, header.expires].map(|time| self.locate(time, clock));
+        Lifetime { started, arrived, deadline, issued: false }
+    }
+
+    /// The record of a `value` whose fetch began with this reading. `lifetime` is its `life` on the
+    /// slot's `clock`, and is corrected to what the other processes will see.
+    pub fn new_record(
+        &self,
+        value: &[u8],
+        (life, lifetime): (Life, &mut Lifetime),
+        clock: &Clock,
+        grace: Span,
+    ) -> NewRecord {
+        let (fetched, now) = (self.reply.now, self.store_time());
+        let [arrived, mut expires] =
+            [lifetime.arrived, lifetime.deadline].map(|time| shift(time, clock.now(), now));
+        if let Life::Until(deadline) = life {
+            // The issuer's date is read by the store's clock.
+            expires = Time::ZERO + Span::since_epoch(deadline);
+            lifetime.deadline = self.locate(expires, clock);
+        }
+        NewRecord {
+            bytes: record::encode(Header { fetched, arrived, expires }, value),
+            fetched,
+            replaces: self.rank().to_vec(),
+            keep: expires.max(now) + grace - now,
+        }
+    }
+}
+
+/// Moves `time` from one clock to another, given that `from` on the first is `to` on the second.
+fn shift(time: Time, from: Time, to: Time) -> Time {
+    to + (time - from) - (from - time)
+}

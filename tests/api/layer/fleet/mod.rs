@@ -1,0 +1,187 @@
+//! Real processes, a real store, and real faults.
+
+use std::collections::HashMap;
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader, Write};
+use std::path::{Path, PathBuf};
+use std::process::{self, Child, ChildStdout, Stdio};
+use std::{env, thread};
+
+use freshslot::{Fetched, Layer, ManualClock, Policy, Slot};
+
+use crate::support::*;
+
+/// The origin is a file that gains a byte with each fetch, and its length is the value.
+struct Fleet<P> {
+    workers: Vec<Worker>,
+    /// Where the store is.
+    place: P,
+    origin: PathBuf,
+    rounds: u32,
+}
+
+struct Worker(Child, BufReader<ChildStdout>);
+
+/// In a worker, `open`s the store at the fleet's address and never returns.
+fn work_if_worker(open: impl FnOnce(&str) -> Layer<u32>) {
+    if let (Ok(address), Some(origin)) = (env::var("FLEET_STORE"), env::var_os("FLEET_ORIGIN")) {
+        work(&open(&address), origin.as_ref());
+    }
+}
+
+/// Answers each line of the form `<order> <key>` with that key's value.
+fn work(layer: &Layer<u32>, origin: &Path) -> ! {
+    let (clock, mut slots) = (ManualClock::new(), HashMap::new());
+    for line in std::io::stdin().lines().map(Result::unwrap) {
+        let (order, key) = line.split_once(' ').unwrap();
+        let new = || {
+            Slot::new().with_policy(Policy::token().min_interval(ZERO)).with_clock(clock.clone())
+        };
+        if order == "new" {
+            slots.clear();
+        }
+        let layer = match order {
+            "hang-for-good" => layer.clone().lease(HOUR),
+            "stop" => layer.clone().lease(SECOND).renew_lease(HOUR),
+            _ => layer.clone().lease(3 * SECOND),
+        };
+        let slot: &Slot<u32> = slots.entry(key.to_owned()).or_insert_with(new);
+        match order {
+            "age" => clock.advance(HOUR - 2 * MINUTE),
+            "401" => assert!(slot.reject(&slot.peek().unwrap())),
+            _ => {}
+        }
+        let value = slot.get(|attempt| {
+            layer.fetch(key, attempt, |attempt| {
+                File::options().append(true).open(origin)?.write_all(b".")?;
+                let value = fs::metadata(origin)?.len() as u32;
+                if order == "stop" {
+                    // SAFETY: it takes no pointer.
+                    unsafe { libc::raise(libc::SIGSTOP) };
+                    eventually(|| attempt.is_cancelled());
+                }
+                // A slow origin gives the others time to pile up behind the lease.
+                thread::sleep(if order.starts_with("hang") { MINUTE } else { SECOND / 20 });
+                Ok(Fetched::new(value, HOUR))
+            })
+        });
+        println!("answer {}", *value.unwrap());
+    }
+    process::exit(0)
+}
+
+impl Worker {
+    fn tell(&mut self, order: &str) {
+        writeln!(self.0.stdin.as_mut().unwrap(), "{order}").unwrap();
+    }
+
+    /// A failed call ends its worker.
+    fn answer(&mut self) -> u32 {
+        let mut lines = (&mut self.1).lines().map(Result::unwrap);
+        lines.find_map(|line| line.split_once("answer ")?.1.parse().ok()).expect("no call fails")
+    }
+}
+
+impl Drop for Worker {
+    fn drop(&mut self) {
+        _ = self.0.kill();
+        _ = self.0.wait();
+    }
+}
+
+impl<P> Fleet<P> {
+    /// Starts eight workers. Each is the test in which `test` is written, run again.
+    fn start(test: &impl Sized, address: &str, origin: PathBuf, place: P) -> Self {
+        File::create(&origin).unwrap();
+        let spawn = |_| {
+            let mut command = this_test_again(test);
+            command.env("FLEET_STORE", address).env("FLEET_ORIGIN", &origin);
+            let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+            let answers = BufReader::new(child.stdout.take().unwrap());
+            Worker(child, answers)
+        };
+        Self { workers: (0..8).map(spawn).collect(), place, origin, rounds: 0 }
+    }
+
+    fn fetches(&self) -> u64 {
+        fs::metadata(&self.origin).unwrap().len()
+    }
+
+    /// Gives all workers the order before it reads any answer.
+    fn order(&mut self, order: &str) -> Vec<u32> {
+        self.workers.iter_mut().for_each(|worker| worker.tell(order));
+        self.workers.iter_mut().map(Worker::answer).collect()
+    }
+
+    /// How many fetches it costs for all to read a new key.
+    fn cost_of_a_cold_start(&mut self) -> u64 {
+        let before = self.fetches();
+        self.rounds += 1;
+        self.order(&format!("get cold-{}", self.rounds));
+        self.fetches() - before
+    }
+}
+
+/// The tests that any store of several processes must pass.
+macro_rules! on_a_fleet {
+    ($with_fleet:ident $(, #[$attribute:meta])?) => {
+        #[test]
+        $(#[$attribute])?
+        fn a_cold_start_each_refresh_and_a_401_cost_one_fetch_each() {
+            $with_fleet(|fleet| fleet.starts_refreshes_and_rejects_with_one_fetch_each());
+        }
+
+        #[test]
+        $(#[$attribute])?
+        fn a_killed_holders_lease_is_taken_over() {
+            $with_fleet(|fleet| fleet.takes_over_from_a_killed_holder("hang"));
+        }
+
+        #[test]
+        $(#[$attribute])?
+        fn a_holder_stopped_past_its_lease_is_told_so_and_overwrites_nothing() {
+            $with_fleet(|fleet| fleet.takes_over_from_a_stopped_holder());
+        }
+    };
+}
+
+#[cfg(feature = "file")]
+mod files;
+#[cfg(feature = "redis")]
+mod redis;
+
+impl<P> Fleet<P> {
+    fn starts_refreshes_and_rejects_with_one_fetch_each(&mut self) {
+        assert_eq!(self.order("get token"), [1; 8]);
+        for refreshed in 2..5 {
+            self.order("age token");
+            eventually(|| self.order("get token") == [refreshed; 8]);
+        }
+        assert_eq!((self.order("401 token"), self.fetches()), (vec![5; 8], 5));
+        assert_eq!(self.cost_of_a_cold_start(), 1);
+    }
+
+    /// Takes a worker out of the fleet once the fetch of its `order` has begun.
+    fn holder(&mut self, order: &str) -> Worker {
+        let mut holder = self.workers.pop().unwrap();
+        holder.tell(&format!("{order} token"));
+        eventually(|| self.fetches() == 1);
+        holder
+    }
+
+    fn takes_over_from_a_killed_holder(&mut self, order: &str) {
+        drop(self.holder(order));
+        assert_eq!((self.order("get token"), self.fetches()), (vec![2; 7], 2));
+    }
+
+    fn takes_over_from_a_stopped_holder(&mut self) {
+        let mut holder = self.holder("stop");
+        assert_eq!(self.order("get token"), [2; 7]);
+        // SAFETY: the child has not been waited for, so the id is still its own.
+        assert_eq!(unsafe { libc::kill(holder.0.id() as libc::pid_t, libc::SIGCONT) }, 0);
+        // Its fetcher has returned, which it does only once it sees that it is cancelled.
+        assert_eq!(holder.answer(), 1);
+        self.workers.push(holder);
+        assert_eq!((self.order("new token"), self.fetches()), (vec![2; 8], 2));
+    }
+}

@@ -1,0 +1,337 @@
+//! `FileStore`: what it leaves in its directory, and how it rides out faults there.
+
+use std::fs::{self, File, Permissions};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
+use std::path::{Path, PathBuf};
+use std::{env, io};
+
+use freshslot::{Access, Fetched, FileStore, Json, Layer, Snapshot};
+
+use super::directory::Directory;
+use super::{join, join_with, layer, peer};
+use crate::support::log::Lines;
+use crate::support::*;
+
+/// The SHA-1 of `freshslot:{4:test:3:key}`.
+const STEM: &str = "69ba7da1813c91edf393981f8f654f46a857c60b";
+
+/// A 7 that never expires, from November 2023. Every release must read it.
+const FORMAT_1: &[u8] = b"FSF\x01\
+    \xff\xff\xff\xff\xff\xff\xff\xff\
+    \x00\x00\x00\x18\
+    freshslot:{4:test:3:key}\
+    FSL\x01\
+    \x00\x06\x0a\x24\x18\x1e\x40\x00\
+    \x00\x06\x0a\x24\x18\x22\x10\x90\
+    \xff\xff\xff\xff\xff\xff\xff\xff\
+    7\
+    \x20\x98\x07\x41\
+    \x58\xfd\x64\x4e";
+
+impl Directory {
+    fn file(&self, extension: &str) -> PathBuf {
+        self.0.join(format!("{STEM}.{extension}"))
+    }
+
+    /// The extensions of its files, but for the locks.
+    fn extensions(&self) -> Vec<String> {
+        let extension = |path: PathBuf| path.extension().unwrap().to_str().unwrap().to_owned();
+        let paths = fs::read_dir(&self.0).unwrap().map(|entry| entry.unwrap().path());
+        let mut all: Vec<_> = paths.map(extension).filter(|it| it != "lock").collect();
+        all.sort();
+        all
+    }
+
+    fn lines(&self) -> std::sync::Arc<Lines> {
+        Lines::with(self.0.to_str().unwrap())
+    }
+}
+
+fn chmod(path: &Path, mode: u32) {
+    fs::set_permissions(path, Permissions::from_mode(mode)).unwrap();
+}
+
+fn plant(path: &Path, bytes: &[u8]) {
+    fs::write(path, bytes).unwrap();
+    chmod(path, 0o600);
+}
+
+/// Whether two new processes share one fetch, without waiting for a lease.
+fn shares(layer: &Layer<u32>, value: u32) -> bool {
+    let hasty = Access::new().timeout(ZERO);
+    let answers = [value, value + 1].map(|n| peer(layer, n).read_with(hasty).unwrap());
+    answers == [value; 2]
+}
+
+#[test]
+fn a_file_in_format_1_opens_after_a_restart() {
+    let directory = Directory::new();
+    drop(directory.store());
+    plant(&directory.file("record"), FORMAT_1);
+    let value = peer(&layer(&directory.store()), 1).get().unwrap();
+    assert_eq!((*value, Snapshot::remaining(&value)), (7, None));
+}
+
+#[test]
+fn everything_is_private_and_no_key_names_a_path() {
+    let outer = Directory::new();
+    let inner = outer.0.join("a/b");
+    let layer = Layer::new(FileStore::open(&inner).unwrap(), "../..", Json);
+    for key in ["../x", "/x", "", ".", "a\0b", &"long".repeat(1000)] {
+        layer.invalidate(key).unwrap();
+        layer.set(key, Fetched::forever(1)).unwrap();
+    }
+    for path in [&outer.0, &outer.0.join("a"), &inner] {
+        assert_eq!(fs::metadata(path).unwrap().mode() & 0o777, 0o700);
+        assert!(*path == inner || fs::read_dir(path).unwrap().count() == 1);
+    }
+    let modes =
+        fs::read_dir(&inner).unwrap().map(|entry| entry.unwrap().metadata().unwrap().mode());
+    assert!(modes.inspect(|&mode| assert_eq!(mode, 0o100_600)).count() > 12);
+}
+
+#[test]
+fn open_says_what_is_wrong_with_a_directory() {
+    let directory = Directory::new();
+    drop(directory.store());
+    for mode in [0o770, 0o707, 0o1777] {
+        chmod(&directory.0, mode);
+        let error = FileStore::open(&directory.0).unwrap_err();
+        assert_eq!(error.kind(), io::ErrorKind::PermissionDenied);
+        assert!(error.to_string().contains(".d` cannot be used: others may write"), "{error}");
+    }
+    chmod(&directory.0, 0o755);
+    assert!(shares(&layer(&directory.store()), 1));
+    assert!(
+        FileStore::open(directory.file("record"))
+            .unwrap_err()
+            .to_string()
+            .contains("not a directory")
+    );
+    assert!(FileStore::open(directory.file("record").join("below")).is_err());
+    assert!(FileStore::open("").is_err());
+}
+
+#[test]
+fn a_directory_that_others_may_write_to_is_not_used_until_it_is_private_again() {
+    let directory = Directory::new();
+    let (layer, lines) = (layer(&directory.store()).recheck_every(MINUTE), directory.lines());
+    let holding = peer(&layer, 1);
+    assert_eq!(holding.read(), Ok(1));
+
+    chmod(&directory.0, 0o777);
+    plant(&directory.file("record"), FORMAT_1);
+    chmod(&directory.file("record"), 0o666);
+    assert_eq!([2, 3].map(|n| peer(&layer, n).read()), [Ok(2), Ok(3)]);
+    assert!(layer.invalidate("key").unwrap_err().to_string().contains("others may write"));
+    assert_eq!(lines.levels().is_empty(), !cfg!(feature = "log"));
+    // Nor does a look at a store that is down change anything.
+    join(&holding, &layer, 9);
+    holding.assert_next_fetch_in(MINUTE);
+    assert_eq!((holding.held(), holding.status().fetches), (Some(1), 1));
+
+    chmod(&directory.0, 0o700);
+    assert!(shares(&layer, 4), "a file that others could have written is a miss");
+}
+
+#[test]
+fn a_directory_that_is_removed_is_made_again() {
+    let directory = Directory::new();
+    let (layer, path) = (layer(&directory.store()), directory.0.clone());
+    let rig = peer(&layer, 0);
+    join_with(&rig, &layer, move |_| {
+        fs::remove_dir_all(&path)?;
+        Ok(Fetched::forever(1))
+    });
+    assert_eq!((rig.read(), peer(&layer, 2).read()), (Ok(1), Ok(1)));
+}
+
+#[test]
+fn a_file_cut_short_anywhere_is_a_miss_and_is_replaced() {
+    let directory = Directory::new();
+    let layer = layer(&directory.store()).share_pauses();
+    for length in 0..FORMAT_1.len() {
+        for extension in ["record", "lease", "pause", "invalidated"] {
+            plant(&directory.file(extension), &FORMAT_1[..length]);
+        }
+        assert!(shares(&layer, 1), "cut to {length}");
+    }
+}
+
+#[test]
+fn a_link_or_a_pipe_is_a_miss_and_is_not_followed() {
+    let (directory, elsewhere) = (Directory::new(), Directory::new());
+    let (layer, _) = (layer(&directory.store()), elsewhere.store());
+    plant(&elsewhere.file("record"), FORMAT_1);
+    let temporary = directory.0.join(format!("{}.tmp", &STEM[..2]));
+    for path in [directory.file("record"), directory.file("lease"), temporary] {
+        symlink(elsewhere.file("record"), path).unwrap();
+    }
+    assert!(shares(&layer, 1));
+    assert_eq!(fs::read(elsewhere.file("record")).unwrap(), FORMAT_1);
+
+    fs::remove_file(directory.file("record")).unwrap();
+    let pipe = std::ffi::CString::new(directory.file("record").to_str().unwrap()).unwrap();
+    // SAFETY: the path is a C string that outlives the call.
+    assert_eq!(unsafe { libc::mkfifo(pipe.as_ptr(), 0o600) }, 0);
+    assert!(shares(&layer, 3));
+}
+
+#[test]
+fn expired_files_go_and_others_stay() {
+    let directory = Directory::new();
+    let layer = layer(&directory.store()).grace(ZERO);
+    layer.set("kept", Fetched::new(1, HOUR)).unwrap();
+    for key in 0..400 {
+        layer.set(key.to_string(), Fetched::new(key, ZERO)).unwrap();
+    }
+    assert!(directory.extensions().len() <= 130, "writes remove them");
+
+    for name in ["notes.txt", "ab.tmp", "abc.tmp", "notes.record"] {
+        plant(&directory.0.join(name), b"");
+    }
+    plant(&directory.file("pause"), b"FSF\x02 of a later release");
+    // A process that another test is just starting may have a lock for a moment.
+    eventually(|| {
+        drop(directory.store());
+        directory.extensions() == ["pause", "record", "record", "tmp", "txt"]
+    });
+}
+
+/// Holds the lock of the test key's group, as a process that was stopped within a step would.
+pub fn hold_the_lock(directory: &Directory) -> File {
+    let lock = File::create(directory.0.join(format!("{}.lock", &STEM[..2]))).unwrap();
+    // SAFETY: the descriptor is open.
+    assert_eq!(unsafe { libc::flock(lock.as_raw_fd(), libc::LOCK_EX) }, 0);
+    lock
+}
+
+#[test]
+fn a_lock_that_is_never_freed_costs_a_timeout_and_no_read() {
+    let directory = Directory::new();
+    let (layer, lines) = (layer(&directory.store()), directory.lines());
+    assert!(shares(&layer, 1));
+    let lock = hold_the_lock(&directory);
+    assert_eq!(peer(&layer, 2).read(), Ok(1));
+    assert_eq!(peer(&layer, 3).read_with(Access::new().max_age(ZERO)), Ok(3));
+    assert_eq!(lines.text().contains("timed out after 2s"), cfg!(feature = "log"));
+    drop(lock);
+    eventually(|| layer.invalidate("key").is_ok());
+    assert!(shares(&layer, 4));
+}
+
+fn limit_file_size(bytes: libc::rlim_t) {
+    // SAFETY: the pointers are to a live `rlimit`, and an ignored signal runs no code.
+    unsafe {
+        let mut limit = std::mem::zeroed();
+        libc::signal(libc::SIGXFSZ, libc::SIG_IGN);
+        assert_eq!(libc::getrlimit(libc::RLIMIT_FSIZE, &mut limit), 0);
+        limit.rlim_cur = bytes.min(limit.rlim_max);
+        assert_eq!(libc::setrlimit(libc::RLIMIT_FSIZE, &limit), 0);
+    }
+}
+
+#[test]
+fn with_no_room_for_a_file_the_old_record_stays_and_no_call_fails() {
+    let in_child = || {
+        let directory = Directory::new();
+        let layer = layer(&directory.store()).lease(HOUR);
+        assert!(shares(&layer, 1));
+        let (size, forced) =
+            (fs::metadata(directory.file("record")).unwrap().len(), Access::new().max_age(ZERO));
+        // The greater limits have room for the lease, but not for the record.
+        for limit in 0..size {
+            limit_file_size(limit as libc::rlim_t);
+            assert_eq!(peer(&layer, 2).read_with(forced.timeout(ZERO)), Ok(2), "at {limit}");
+            assert!(layer.set("key", Fetched::forever(3)).is_err());
+            assert_eq!(
+                (peer(&layer, 4).read(), directory.extensions()),
+                (Ok(1), vec!["record".into()])
+            );
+        }
+        limit_file_size(libc::RLIM_INFINITY);
+        assert_eq!((peer(&layer, 5).read_with(forced), peer(&layer, 6).read()), (Ok(5), Ok(5)));
+    };
+    if env::var_os("FILES_CHILD").is_some() {
+        return in_child();
+    }
+    let output = this_test_again(&in_child).env("FILES_CHILD", "1").output().unwrap();
+    assert!(String::from_utf8_lossy(&output.stdout).contains(" 1 passed"), "{output:?}");
+}
+
+/// The writer is traced, and is killed on entering its first system call, then its second, and so
+/// on, until it gets to its end.
+#[test]
+#[cfg(target_os = "linux")]
+fn a_writer_killed_at_any_step_leaves_the_old_record_or_the_new_and_no_lease() {
+    let write = || {
+        let layer = layer(&FileStore::open(env::var_os("FILES_DIRECTORY")?).unwrap()).lease(HOUR);
+        let rig = peer(&layer, 2);
+        // SAFETY: none of these calls takes a pointer that it reads.
+        unsafe {
+            assert_eq!(libc::ptrace(libc::PTRACE_TRACEME, 0, 0usize, 0usize), 0);
+            println!("traced {}", libc::gettid());
+            libc::raise(libc::SIGSTOP);
+        }
+        assert_eq!(rig.read_with(Access::new().max_age(ZERO)), Ok(2));
+        layer.invalidate("key").unwrap();
+        Some(())
+    };
+    if write().is_some() {
+        std::process::exit(0);
+    }
+
+    let mut seen = Vec::new();
+    for calls in 0.. {
+        let directory = Directory::new();
+        let layer = layer(&directory.store());
+        layer.set("key", Fetched::forever(1)).unwrap();
+        let mut command = this_test_again(&write);
+        // With more than one, the test is sure to have a thread of its own.
+        command.arg("--test-threads=2").env("FILES_DIRECTORY", &directory.0);
+        let exit = kill_after(calls, command);
+
+        let reader = peer(&layer, 0);
+        join_with(&reader, &layer, |_| Err("absent".into()));
+        seen.push(
+            reader.read_with(Access::new().timeout(ZERO)).map_err(|it| it.ends_with("absent")),
+        );
+        let next = peer(&layer, 3).read_with(Access::new().max_age(ZERO).timeout(ZERO));
+        assert_eq!((next, peer(&layer, 4).read()), (Ok(3), Ok(3)), "after {calls} calls");
+        if let Some(code) = exit {
+            assert!(code == 0 && calls > 30, "it ended with {code} after {calls} calls");
+            break;
+        }
+    }
+    // The count of calls can differ a little from one run to the next.
+    seen.sort();
+    seen.dedup();
+    assert_eq!(seen, [Ok(1), Ok(2), Err(true)]);
+}
+
+/// Lets the child's thread that asks to be traced make this many system calls. The child's exit
+/// code, if it ended by itself.
+#[cfg(target_os = "linux")]
+fn kill_after(calls: u32, mut command: std::process::Command) -> Option<i32> {
+    use std::io::BufRead;
+
+    let mut child = command.stdout(std::process::Stdio::piped()).spawn().unwrap();
+    let mut lines = io::BufReader::new(child.stdout.take().unwrap()).lines().map(Result::unwrap);
+    let thread: libc::pid_t =
+        lines.find_map(|line| line.split_once("traced ")?.1.parse().ok()).unwrap();
+    let stops = || {
+        let mut status = 0;
+        // SAFETY: `status` is live.
+        assert_eq!(unsafe { libc::waitpid(thread, &mut status, libc::__WALL) }, thread);
+        libc::WIFSTOPPED(status)
+    };
+    // SAFETY: this request reads no pointer.
+    let resume = || unsafe { libc::ptrace(libc::PTRACE_SYSCALL, thread, 0usize, 0usize) } == 0;
+    // It stops at the start, and on entering and on leaving each call.
+    if stops() && (0..2 * calls).all(|_| resume() && stops()) {
+        child.kill().unwrap();
+        assert!(!stops());
+    }
+    child.wait().unwrap().code()
+}

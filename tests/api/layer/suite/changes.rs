@@ -1,0 +1,179 @@
+//! `Layer::set` and `Layer::invalidate`, and the looks by which they reach a process.
+
+use std::error::Error as _;
+use std::time::SystemTime;
+
+use freshslot::{Access, Fetched, Json, Layer, Policy, Snapshot, Store};
+
+use super::{Holder, Raw, cold, each_with};
+use crate::layer::{join, join_with, layer, peer};
+use crate::support::*;
+
+on_every_store! {
+    fn a_look_moves_no_expiry_spends_no_interval_and_counts_no_fetch(store) {
+        each_with(store, Policy::new().min_interval(10 * HOUR), |rig, layer| {
+            let layer = layer.recheck_every(MINUTE);
+            join(&rig, &layer, 1);
+            let left = Snapshot::remaining(&rig.get().unwrap()).unwrap();
+            rig.settle();
+            join(&rig, &layer, 2);
+            (0..3).for_each(|_| rig.assert_next_fetch_in(MINUTE));
+            let value = rig.peek().unwrap();
+            assert_eq!((*value, Snapshot::remaining(&value)), (1, Some(left - 3 * MINUTE)));
+            assert_eq!(rig.status().fetches, 1);
+
+            rig.clock.advance(MINUTE);
+            _ = rig.read_with(Access::new().refresh_after(ZERO));
+            assert_eq!((rig.held(), rig.status().fetches), (Some(2), 2));
+        });
+    }
+
+    fn a_look_takes_a_value_that_was_set(store) {
+        each_with(store, Policy::new(), |rig, layer| {
+            let layer = layer.recheck_every(MINUTE);
+            join_with(&rig, &layer, |_| Ok(Fetched::forever(1)));
+            assert_eq!(rig.read(), Ok(1));
+            for value in [2, 3] {
+                layer.set("key", Fetched::new(value, HOUR)).unwrap();
+                rig.assert_next_fetch_in(MINUTE);
+                assert_eq!((rig.held(), rig.status().fetches), (Some(value), 1));
+            }
+            assert!(rig.fetches_after(HOUR));
+            assert_eq!((rig.held(), rig.status().fetches), (Some(1), 2), "a due value is fetched");
+        });
+    }
+
+    fn a_look_that_finds_no_record_or_an_expired_one_changes_nothing(store) {
+        let (layer, rig) = (layer(store).grace(ZERO).recheck_every(MINUTE), peer(&layer(store), 0));
+        join(&rig, &layer, 1);
+        assert_eq!(rig.read(), Ok(1));
+        join(&rig, &layer, 2);
+        for grace in [HOUR, ZERO] {
+            layer.clone().grace(grace).set("key", Fetched::new(3, ZERO)).unwrap();
+            std::thread::sleep(SECOND / 100);
+            rig.assert_next_fetch_in(MINUTE);
+            assert_eq!((rig.held(), rig.status().fetches), (Some(1), 1));
+        }
+    }
+
+    fn after_invalidate_every_process_has_a_new_value_by_its_next_look(store) {
+        each_with(store, Policy::new().min_interval(10 * HOUR), |rig, layer| {
+            let layer = layer.recheck_every(MINUTE);
+            let (other, own) = (peer(&layer, 1), peer(&layer, 1));
+            join(&rig, &layer, 1);
+            assert_eq!([&rig, &other, &own].map(Rig::read), [Ok(1), Ok(1), Ok(1)]);
+            own.set(Fetched::forever(9));
+            join_with(&rig, &layer, |previous| Ok(Fetched::new(previous.unwrap_or(2), HOUR)));
+
+            layer.invalidate("key").unwrap();
+            for rig in [&rig, &other, &own] {
+                rig.assert_next_fetch_in(MINUTE);
+                assert_eq!(rig.held(), Some(2));
+            }
+            assert_eq!([&rig, &other].map(|rig| rig.status().fetches), [2, 1]);
+            join(&rig, &layer, 3);
+            rig.assert_next_fetch_in(MINUTE);
+            assert_eq!(rig.held(), Some(2));
+        });
+    }
+
+    fn an_invalidated_value_is_not_renewed_and_is_refetched_at_the_backoffs_pace(store) {
+        let layer = layer(store).recheck_every(MINUTE);
+        let rig = peer(&layer, 1);
+        assert_eq!(rig.read(), Ok(1));
+        layer.invalidate("key").unwrap();
+        join_with(&rig, &layer, |_| Ok(Fetched::unchanged(HOUR)));
+        rig.assert_next_fetch_in(MINUTE);
+        assert!(rig.status().last_error.unwrap().to_string().contains("no previous value"));
+        join(&rig, &layer, 2);
+        rig.assert_next_fetch_in(5 * SECOND);
+        assert_eq!((rig.held(), rig.status().fetches), (Some(2), 3));
+    }
+
+    fn a_fetch_that_began_before_invalidate_is_not_stored_or_kept(store) {
+        let (layer, rig) = (layer(store), peer(&layer(store), 0));
+        let theirs = layer.clone();
+        join_with(&rig, &layer, move |_| {
+            theirs.invalidate("key")?;
+            Ok(Fetched::forever(1))
+        });
+        assert!(Snapshot::is_stale(&rig.get().unwrap()));
+        join_with(&rig, &layer, |previous| Ok(Fetched::forever(previous.unwrap_or(2))));
+        assert_eq!((rig.read(), peer(&layer, 3).read()), (Ok(2), Ok(2)));
+    }
+
+    fn a_value_that_is_set_outlasts_a_running_fetch_and_an_earlier_invalidate(store) {
+        let layer = layer(store);
+        let holder = Holder::new(&layer);
+        let waiter = peer(&layer, 3).waiter(Access::new());
+        layer.set("key", Fetched::new(2, HOUR)).unwrap();
+        assert_eq!(waiter.join().unwrap().unwrap(), 2);
+        holder.finish(1);
+        assert_eq!(peer(&layer, 3).read(), Ok(2));
+        for value in 10..30 {
+            layer.invalidate("key").unwrap();
+            layer.set("key", Fetched::forever(value)).unwrap();
+            assert_eq!(peer(&layer, 3).read(), Ok(value));
+        }
+    }
+
+    fn set_takes_every_kind_of_lifetime(store) {
+        let layer = layer(store);
+        let error = layer.set("key", Fetched::unchanged(HOUR)).unwrap_err();
+        assert!(error.to_string().contains("no record to renew"));
+        let lifetimes = [
+            (Fetched::forever(1), None),
+            (Fetched::until(1, SystemTime::now() + HOUR), Some(59)),
+            (Fetched::unchanged(2 * HOUR), Some(119)),
+        ];
+        for (value, minutes) in lifetimes {
+            layer.set("key", value).unwrap();
+            let value = peer(&layer, 2).get().unwrap();
+            let left = Snapshot::remaining(&value).map(|left| (left - NANO).as_secs() / 60);
+            assert_eq!((*value, left), (1, minutes));
+        }
+    }
+
+    fn a_set_that_cannot_be_done_says_why_and_changes_nothing(store) {
+        let (layer, large) = (Layer::new(store.clone(), "test", Raw(|| ())), vec![7; (4 << 20) + 1]);
+        layer.set("key", Fetched::forever(vec![1])).unwrap();
+        let error = layer.set("key", Fetched::forever(vec![])).unwrap_err();
+        assert_eq!(error.source().unwrap().to_string(), "nothing to encode");
+        let errors = [
+            (layer.set(&large, Fetched::forever(vec![2])), "the key is too large"),
+            (layer.invalidate(&large), "the key is too large"),
+            (layer.set("key", Fetched::forever(large)), "the value is too large"),
+        ];
+        errors.into_iter().for_each(|(result, why)| assert!(result.unwrap_err().to_string().starts_with(why)));
+        assert_eq!(cold(&layer, "key", vec![3]).unwrap(), [1]);
+    }
+
+    fn json_gives_back_the_very_floats(store) {
+        use rand::{RngExt, SeedableRng};
+        let mut rng = rand::rngs::SmallRng::seed_from_u64(1);
+        let mut floats: Vec<(f64, f32)> = (0..2000).map(|_| (f64::from_bits(rng.random()), f32::from_bits(rng.random()))).collect();
+        floats.retain(|(wide, narrow)| wide.is_finite() && narrow.is_finite());
+        let layer = Layer::new(store.clone(), "test", Json);
+        layer.set("key", Fetched::forever(floats.clone())).unwrap();
+        assert!(cold(&layer, "key", Vec::new()).unwrap() == floats);
+    }
+}
+
+#[test]
+fn keep_fresh_looks_with_nobody_reading_whatever_its_min_interval() {
+    let layer = layer(&freshslot::MemoryStore::new()).recheck_every(MINUTE);
+    let (theirs, clock) = (layer.clone(), freshslot::ManualClock::new());
+    let slot = freshslot::Slot::new()
+        .with_policy(Policy::new().min_interval(HOUR))
+        .with_clock(clock.clone());
+    let slot = slot
+        .in_background(move |at| theirs.fetch("key", at, |_| Ok(Fetched::forever(1))))
+        .keep_fresh();
+    eventually(|| slot.peek().is_some());
+    for value in [2, 3] {
+        layer.set("key", Fetched::forever(value)).unwrap();
+        clock.advance(MINUTE);
+        eventually(|| *slot.peek().unwrap() == value);
+    }
+    assert_eq!(slot.status().fetches, 1);
+}
