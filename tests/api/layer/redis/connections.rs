@@ -173,3 +173,20 @@ fn a_full_server_is_one_outage_in_the_log_though_it_answers_reads() {
     poll(|| shares(&store));
     assert_eq!(lines.levels(), if cfg!(feature = "log") { vec![Warn, Info] } else { vec![] });
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+#[ignore = "needs redis-server"]
+fn a_forked_child_opens_its_own_connection_and_leaves_its_parents_open() {
+    use crate::support::process::{alone, in_child};
+
+    alone(|| {
+        let server = Server::start(&[]);
+        let store = server.store();
+        assert_eq!(cold(&store, "key", 1), 1);
+        in_child(|| assert_eq!(cold(&store, "key", 2), 1));
+        assert_eq!(cold(&store, "key", 3), 1);
+        // The third is the one that asks.
+        assert!(server.run::<String>("INFO stats").contains("total_connections_received:3\r"));
+    });
+}
