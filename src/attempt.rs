@@ -41,7 +41,7 @@ pub struct Attempt<'a, T> {
 #[cfg_attr(not(feature = "shared"), expect(dead_code, reason = "only a layer reads all of it"))]
 pub(crate) struct Context {
     pub flight: Arc<Flight>,
-    pub call: Call,
+    pub requirements: Requirements,
     pub start: Moment,
     /// `start` by the system's clock.
     pub real_start: Time,
@@ -57,7 +57,7 @@ pub(crate) struct Context {
 /// What the call that started a fetch asks of it.
 #[derive(Clone, Copy)]
 #[cfg_attr(not(feature = "shared"), expect(dead_code, reason = "only a layer reads it"))]
-pub(crate) struct Call {
+pub(crate) struct Requirements {
     pub limits: Limits,
     pub began: Time,
     /// How long the fetcher may wait for somebody else's fetch.

@@ -19,7 +19,7 @@ pub(crate) enum Event<T> {
         cause: Removal,
     },
     FetchEnded {
-        outcome: FetchOutcome,
+        outcome: OutcomeLabel,
         took: Span,
     },
     /// A fetch failed. It is `hidden` if some callers, or all, are not told.
@@ -51,7 +51,7 @@ pub(crate) enum Removal {
 
 /// How a fetch that was started came to its end.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum FetchOutcome {
+pub(crate) enum OutcomeLabel {
     Ok,
     Unchanged,
     Error,

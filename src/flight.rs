@@ -25,6 +25,8 @@ pub(crate) struct Flight {
     previous_is_rejected: AtomicBool,
     /// The fetch whose fetcher is waiting for this one just now.
     parent: Mutex<Option<Arc<Flight>>>,
+    /// Only in the stand-in of [`enter_too`](Self::enter_too).
+    stands_for: Option<Arc<Flight>>,
 }
 
 thread_local! {
@@ -99,11 +101,17 @@ impl Flight {
         code()
     }
 
+    /// Runs user code as part of both this fetch and the caller's, though neither waits for the other.
+    pub fn enter_too<R>(self: &Arc<Self>, code: impl FnOnce() -> R) -> R {
+        let (parent, stands_for) = (Mutex::new(current()), Some(Arc::clone(self)));
+        Arc::new(Self { parent, stands_for, ..Self::default() }).enter(code)
+    }
+
     /// Whether the calling code is part of this fetch, or of one that this fetch waits for. A
     /// thread id would not do: that other fetch may be on a background thread.
     pub fn encloses_caller(self: &Arc<Self>) -> bool {
         iter::successors(current(), |flight| flight.parent().clone())
-            .any(|flight| Arc::ptr_eq(&flight, self))
+            .any(|flight| Arc::ptr_eq(flight.stands_for.as_ref().unwrap_or(&flight), self))
     }
 
     /// If the calling code is part of a fetch, notes that it waits for this one.

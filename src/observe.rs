@@ -1,6 +1,6 @@
 //! Logs, spans and metrics. Each is a feature, and each calls user code: hold no lock.
 
-use crate::event::{Event, FetchOutcome};
+use crate::event::{Event, OutcomeLabel};
 
 /// Writes a line at the named level: as an event if `tracing` has a subscriber, else to `log`.
 macro_rules! report {
@@ -65,27 +65,27 @@ pub(crate) fn count(counter: &'static str, labels: &[(&'static str, &'static str
 }
 
 #[cfg_attr(not(feature = "metrics"), expect(unused_variables))]
-fn count_fetch(name: &'static str, outcome: FetchOutcome, took: std::time::Duration) {
+fn count_fetch(name: &'static str, outcome: OutcomeLabel, took: std::time::Duration) {
     count("freshslot_fetches_total", &[("name", name), ("outcome", label(outcome))]);
     #[cfg(feature = "metrics")]
     {
         metrics::histogram!("freshslot_fetch_duration_seconds", "name" => name).record(took);
-        if matches!(outcome, FetchOutcome::Ok | FetchOutcome::Unchanged) {
+        if matches!(outcome, OutcomeLabel::Ok | OutcomeLabel::Unchanged) {
             let now = crate::time::Span::since_epoch(std::time::SystemTime::now()).duration();
             metrics::gauge!("freshslot_last_success_timestamp_seconds", "name" => name).set(now);
         }
     }
 }
 
-fn label(outcome: FetchOutcome) -> &'static str {
+fn label(outcome: OutcomeLabel) -> &'static str {
     match outcome {
-        FetchOutcome::Ok => "ok",
-        FetchOutcome::Unchanged => "unchanged",
-        FetchOutcome::Error => "error",
-        FetchOutcome::Abandoned => "abandoned",
-        FetchOutcome::Deferred => "deferred",
-        FetchOutcome::Cancelled => "cancelled",
-        FetchOutcome::Dropped => "dropped",
+        OutcomeLabel::Ok => "ok",
+        OutcomeLabel::Unchanged => "unchanged",
+        OutcomeLabel::Error => "error",
+        OutcomeLabel::Abandoned => "abandoned",
+        OutcomeLabel::Deferred => "deferred",
+        OutcomeLabel::Cancelled => "cancelled",
+        OutcomeLabel::Dropped => "dropped",
     }
 }
 
@@ -112,7 +112,7 @@ impl FetchSpan {
         }
     }
 
-    pub fn record(&self, outcome: FetchOutcome) {
+    pub fn record(&self, outcome: OutcomeLabel) {
         if let Some(span) = &self.span {
             span.record("outcome", label(outcome));
         }
@@ -148,5 +148,5 @@ impl FetchSpan {
         code()
     }
 
-    pub fn record(&self, _: FetchOutcome) {}
+    pub fn record(&self, _: OutcomeLabel) {}
 }

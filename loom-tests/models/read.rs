@@ -4,7 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshslot_loom::{Fetched, Policy, Slot};
+use freshslot_loom::{Access, Fetched, Policy, Slot};
 
 use crate::fixture::{Fixture, HOUR, check, race};
 
@@ -47,6 +47,20 @@ fn only_the_refresher_takes_the_lock() {
             );
         });
     }
+}
+
+#[test]
+fn a_reader_of_a_fresh_value_takes_no_lock_as_another_call_forces_a_refresh() {
+    check(3, || {
+        let fixture = Fixture::cold();
+        fixture.slot.set(Fetched::new(0, HOUR));
+        let force = |fixture: &Fixture| {
+            let forced = Access::new().max_age(Duration::ZERO);
+            assert!(fixture.slot.get_with(forced, |_| fixture.origin.fetch(HOUR)).is_ok());
+        };
+        let read = |fixture: &Fixture| (fixture.get() <= 1, Slot::locks_taken());
+        assert_eq!(race(&fixture, force, read).1, (true, 0));
+    });
 }
 
 #[test]

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::{io, mem};
 
+use super::workers::ignore_panic;
 use crate::Snapshot;
 use crate::clock::Clock;
 use crate::core::{self, Owner, Shutdown};
@@ -61,12 +62,14 @@ impl Scheduler {
             // `min_interval` never holds back the fetch that follows `reject` or `invalidate`, nor
             // a check of a value that is not due.
             let now = clock.now();
-            let allowed = match core::peek(owner.entry()) {
-                Some(held) if now >= Snapshot::entry(&held).times.due => {
-                    Time(self.interval_ends.load(Relaxed))
+            let mut allowed = Time::ZERO;
+            // This thread may turn out to be the one that drops the value.
+            ignore_panic(|| {
+                if core::peek(owner.entry()).is_some_and(|it| now >= Snapshot::entry(&it).times.due)
+                {
+                    allowed = Time(self.interval_ends.load(Relaxed));
                 }
-                _ => Time::ZERO,
-            };
+            });
             match (due.max(allowed) - now).max(gap) {
                 Span::ZERO => {
                     self.start_gap();

@@ -8,7 +8,7 @@ use super::state::{Priority, Reason, Runner, State};
 use super::waiters::Delivery;
 use super::{Outcome, Owner, Permit};
 use crate::access::Limits;
-use crate::attempt::Call;
+use crate::attempt::Requirements;
 use crate::clock::Clock;
 use crate::entry::Entry;
 use crate::event::Event;
@@ -16,8 +16,9 @@ use crate::time::{Span, Time};
 use crate::util::lock;
 use crate::{Fetched, Status};
 
-/// Stores a value and answers every waiter with it. A queued fetch is dropped. A running one is
-/// cancelled but keeps the slot `Running`, so that no second fetcher overlaps it.
+/// Stores a value and answers every waiter with it. A queued fetch is dropped. A running one
+/// keeps the slot `Running`, so that no second fetcher overlaps it. It goes by `meanwhile.set`:
+/// `Locked::publish` tells the fetcher that it is cancelled, and `Locked::land` drops its value.
 pub(crate) fn set<T>(owner: &impl Owner<T>, mut fetched: Fetched<T>) {
     let (clock, held) = (&owner.settings().clock, super::held(owner));
     let now = clock.moment();
@@ -28,6 +29,7 @@ pub(crate) fn set<T>(owner: &impl Owner<T>, mut fetched: Fetched<T>) {
         return emit(owner, &Event::NothingToRenew);
     };
     update(owner, |locked| {
+        locked.notice_fork_if_busy();
         // The value to renew was read before the lock, and may have been replaced since.
         if *renewed && !locked.held().is_some_and(|held| held.has_value_of(entry)) {
             return;
@@ -49,6 +51,7 @@ pub(crate) fn set<T>(owner: &impl Owner<T>, mut fetched: Fetched<T>) {
 
 pub(crate) fn expire<T>(owner: &impl Owner<T>) {
     update(owner, |locked| {
+        locked.notice_fork_if_busy();
         let expired = locked.held().map(|held| held.expired(locked.settings.clock.now()));
         locked.replace(expired);
         if let Some(meanwhile) = locked.inner.state.meanwhile() {
@@ -61,6 +64,7 @@ pub(crate) fn expire<T>(owner: &impl Owner<T>) {
 
 pub(crate) fn reject<T>(owner: &impl Owner<T>, seen: &Entry<T>) -> bool {
     update(owner, |locked| {
+        locked.notice_fork_if_busy();
         let now = locked.settings.clock.now();
         let is_held = locked.held().is_some_and(|held| held.has_value_of(seen));
         if !is_held || now < locked.inner.next_reject {
@@ -82,6 +86,7 @@ pub(crate) fn reject<T>(owner: &impl Owner<T>, seen: &Entry<T>) -> bool {
 
 pub(crate) fn invalidate<T>(owner: &impl Owner<T>) {
     update(owner, |locked| {
+        locked.notice_fork_if_busy();
         locked.discard();
         let next_waiter = locked.inner.waiters.next_id();
         if let Some(meanwhile) = locked.inner.state.meanwhile() {
@@ -146,8 +151,12 @@ pub(crate) fn trigger<T, O: Owner<T>>(owner: &O, forced: bool) -> Option<Permit<
                 Some(held) if held.times.is_early(now) => Reason::Early,
                 _ => Reason::Expired,
             };
-            let call = Call { limits: Limits::NONE, began: now, patience: Span::MAX };
-            Permit::new(owner, locked.begin(Runner::Background(Priority::LOWEST), reason, call))
+            let requirements =
+                Requirements { limits: Limits::NONE, began: now, patience: Span::MAX };
+            Permit::new(
+                owner,
+                locked.begin(Runner::Background(Priority::LOWEST), reason, requirements),
+            )
         })
     });
     permit.map(Permit::with_span)
@@ -157,6 +166,7 @@ pub(crate) fn trigger<T, O: Owner<T>>(owner: &O, forced: bool) -> Option<Permit<
 /// readers and a running fetcher.
 pub(crate) fn apply_shutdown<T>(owner: &impl Owner<T>) {
     update(owner, |locked| {
+        locked.notice_fork_if_busy();
         locked.inner.state.unqueue();
         locked.effects.wake = true;
     });

@@ -8,14 +8,14 @@ use super::waiters::Delivery;
 use super::{Outcome, Owner, Shutdown};
 use crate::Error;
 use crate::entry::Entry;
-use crate::event::{Event, FetchOutcome};
+use crate::event::{Event, OutcomeLabel};
 use crate::flight::Flight;
 use crate::time::{Span, Time};
 
 /// What a fetch leaves for the call that ran it.
-pub(crate) enum Landed<T> {
-    /// What its waiters got, or the value that was `set` meanwhile.
-    Result(Delivery<T>),
+pub(crate) enum CallerResult<T> {
+    /// What its waiters got, or the value that was `set` meanwhile; and what the slot then held.
+    Result(Delivery<T>, Option<Arc<Entry<T>>>),
     /// The fetcher had nothing new.
     Deferred,
     /// Its result was dropped, for this reason.
@@ -30,12 +30,12 @@ impl<T> Locked<'_, T> {
         outcome: &Outcome<T>,
         now: Time,
         pause: Span,
-    ) -> (Landed<T>, FetchOutcome) {
+    ) -> (CallerResult<T>, OutcomeLabel) {
         let set_value = self.inner.state.meanwhile().and_then(|it| it.set_value.clone());
         let Some(ended) = self.end(flight) else {
-            return (Landed::Nothing(Error::Abandoned), FetchOutcome::Abandoned);
+            return (CallerResult::Nothing(Error::Abandoned), OutcomeLabel::Abandoned);
         };
-        let cancelled = |why| (Landed::Nothing(why), FetchOutcome::Cancelled);
+        let cancelled = |why| (CallerResult::Nothing(why), OutcomeLabel::Cancelled);
         let (landed, label) = match outcome {
             _ if self.shutdown == Shutdown::Done => cancelled(Error::Shutdown),
             Outcome::Failed(error, _) if flight.stopped_on_cancel() => cancelled(error.clone()),
@@ -44,32 +44,59 @@ impl<T> Locked<'_, T> {
                 if let (Some(entry), false, None) = (fallback, set || expired, invalidated) {
                     self.replace_previous(entry);
                 }
-                (Landed::Result(self.fail(&ended, error, now, pause)), FetchOutcome::Error)
+                let failure = self.fail(&ended, error, now, pause);
+                (CallerResult::Result(failure, self.held().cloned()), OutcomeLabel::Error)
             }
+            // Its caller gets `set_value` in place of this, below.
             _ if ended.meanwhile.set => cancelled(Error::Abandoned),
             Outcome::Deferred(until) => {
                 self.refund_min_interval(&ended.fetch);
                 self.inner.state.defer(*until);
-                (Landed::Deferred, FetchOutcome::Deferred)
+                (CallerResult::Deferred, OutcomeLabel::Deferred)
             }
             Outcome::Checked(next) => {
                 self.held().inspect(|held| held.set_check_at(*next));
-                return (Landed::Deferred, FetchOutcome::Deferred);
+                return (CallerResult::Deferred, OutcomeLabel::Deferred);
             }
             Outcome::Value { renewed: true, .. } if ended.meanwhile.rejected => cancelled(
                 Error::fetch("`Fetched::unchanged` renewed a value that had just been rejected"),
             ),
             &Outcome::Value { ref entry, renewed, reused } => {
                 let entry = self.succeed(&ended, entry, renewed, reused, now);
-                let label = if renewed { FetchOutcome::Unchanged } else { FetchOutcome::Ok };
-                (Landed::Result(Delivery::Value { entry, is_newer: !reused }), label)
+                let label = if renewed { OutcomeLabel::Unchanged } else { OutcomeLabel::Ok };
+                let value = Delivery::Value { entry, is_newer: !reused };
+                (CallerResult::Result(value, self.held().cloned()), label)
             }
         };
         self.report(Event::FetchEnded { outcome: label, took: now - ended.started });
         // An error that is dropped here is ours, or a clone of one that the permit still has.
         match set_value {
-            Some(entry) => (Landed::Result(Delivery::Value { entry, is_newer: true }), label),
+            Some(entry) => {
+                let value = Delivery::Value { entry, is_newer: true };
+                (CallerResult::Result(value, self.held().cloned()), label)
+            }
             None => (landed, label),
+        }
+    }
+
+    /// Ends a fetch that has no result. It is no failure: the waiters wake, and the first of them
+    /// to step, or else the next call, fetches at once.
+    pub fn end_unfinished(&mut self, flight: &Arc<Flight>, panicked: bool) {
+        let (fetch, reached_origin) = if self.inner.state.is_queued(flight) {
+            (self.inner.state.unqueue(), false)
+        } else if let Some(ended) = self.end(flight) {
+            let took = self.settings.clock.now() - ended.started;
+            self.report(Event::FetchEnded { outcome: OutcomeLabel::Dropped, took });
+            (Some(ended.fetch), true)
+        } else {
+            (None, false)
+        };
+        let Some(fetch) = fetch else { return };
+        self.effects.wake = true;
+        // Else callers who force a fetch and hang up could call the origin as often as they liked.
+        let hung_up = reached_origin && !panicked && self.inner.waiters.is_empty();
+        if !(hung_up && fetch.reason == Reason::Forced) {
+            self.refund_min_interval(&fetch);
         }
     }
 
@@ -177,11 +204,11 @@ pub(super) fn abandon_if_overdue<T>(owner: &impl Owner<T>, now: Time) {
 
 /// Fails `flight` as of its `abandon_at`, unless another call has.
 pub(super) fn abandon<T>(owner: &impl Owner<T>, flight: &Arc<Flight>, failures: u32) {
-    lock_with_pause(owner, flight, failures, |locked, pause| {
+    update_with_backoff(owner, flight, failures, |locked, pause| {
         if let Some(ended) = locked.end(flight) {
             locked.fail(&ended, &Error::Abandoned, ended.abandon_at, pause);
             let took = ended.abandon_at - ended.started;
-            locked.report(Event::FetchEnded { outcome: FetchOutcome::Abandoned, took });
+            locked.report(Event::FetchEnded { outcome: OutcomeLabel::Abandoned, took });
         }
     });
 }
@@ -190,14 +217,14 @@ pub(super) fn abandon<T>(owner: &impl Owner<T>, flight: &Arc<Flight>, failures: 
 ///
 /// The backoff may be the user's code, so it runs before the lock, on the count of `failures` that
 /// was last seen. If an `expire` or the like has reset that since, it runs again.
-pub(super) fn lock_with_pause<T, R>(
+pub(super) fn update_with_backoff<T, R>(
     owner: &impl Owner<T>,
     flight: &Arc<Flight>,
     mut failures: u32,
     change: impl Fn(&mut Locked<'_, T>, Span) -> R,
 ) -> R {
     loop {
-        let pause = flight.enter(|| owner.settings().policy.pause(failures.saturating_add(1)));
+        let pause = flight.enter_too(|| owner.settings().policy.pause(failures.saturating_add(1)));
         let result = update(owner, |locked| {
             let is_running = locked.inner.state.is_running(flight);
             match locked.inner.failures.consecutive {

@@ -212,8 +212,18 @@ impl<T> Locked<'_, T> {
     pub fn notice_fork(&mut self) {
         let generation = fork::generation();
         if std::mem::replace(&mut self.inner.generation, generation) != generation {
-            self.inner.state.forget_fetch();
             self.inner.waiters.forget_all();
+            // If the fetcher itself has forked, it lives on.
+            if self.inner.state.fetch().is_some_and(|fetch| !fetch.flight.encloses_caller()) {
+                self.inner.state.forget_fetch();
+            }
+        }
+    }
+
+    /// As [`notice_fork`](Self::notice_fork), for a change that starts nothing.
+    pub fn notice_fork_if_busy(&mut self) {
+        if self.inner.state.fetch().is_some() || !self.inner.waiters.is_empty() {
+            self.notice_fork();
         }
     }
 

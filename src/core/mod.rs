@@ -17,13 +17,18 @@
 //!    Every change that could alter that decision wakes every waiter.
 //! 7. **Results are handed over.** A fetch gives its result to each waiter, so they get it even if
 //!    it has expired or was not stored.
-//! 8. **Nothing interrupts a fetch.** `set`, `expire`, `reject` and `invalidate` note on the running
+//! 8. **No change interrupts a fetch.** `set`, `expire`, `reject` and `invalidate` note on the running
 //!    fetch that they happened, and its landing obeys the notes.
 //!
 //! # Reading order
 //!
 //! A read is a [`hit`], or else a [`Request`], which gives a [`Permit`] to the call that fetches.
-//! [`landing`] is what each result does, and [`control`] has the changes from outside.
+//! The fetcher's result becomes an [`Outcome`]. [`landing`] is what each outcome does, and
+//! [`control`] has the changes from outside.
+//!
+//! Three parties know of one fetch. The slot has a [`Fetch`](state::Fetch) in its state, whoever
+//! runs it has the [`Permit`], and they share a [`Flight`](crate::flight::Flight), through which
+//! the fetcher's [`Attempt`](crate::Attempt) hears and speaks without the lock.
 
 mod control;
 mod landing;

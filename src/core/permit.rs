@@ -4,14 +4,14 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::thread;
 
-use super::landing::{Landed, abandon, lock_with_pause};
+use super::landing::{CallerResult, abandon, update_with_backoff};
 use super::lock::{Locked, update};
 use super::state::{Fetch, Priority, Reason, Runner};
 use super::{Outcome, Owner, Shutdown};
-use crate::attempt::{Call, Context};
+use crate::attempt::{Context, Requirements};
 use crate::clock::Moment;
 use crate::entry::Entry;
-use crate::event::{Event, FetchOutcome};
+use crate::event::OutcomeLabel;
 use crate::fetched::FetchResult;
 use crate::flight::{Flight, Link};
 use crate::observe::FetchSpan;
@@ -21,8 +21,9 @@ use crate::{Attempt, Error};
 /// The right to run one fetch: [`start`](Self::start) it if it is queued, [`call`](Self::call) the
 /// fetcher, and [`finish`](Self::finish).
 ///
-/// It can move to a thread or live in a future. If it is dropped unfinished, as by a panic, the
-/// slot is idle again and the waiters wake, so one of them takes over.
+/// It can move to a thread or live in a future. If it is dropped unfinished, with that future or
+/// by a panic on a caller's thread, the slot is idle again and the waiters wake, so one of them
+/// takes over. A background thread catches its fetcher's panic, and finishes with an error.
 pub(crate) struct Permit<T, P: Deref<Target: Owner<T> + Sized>> {
     owner: P,
     grant: Grant<T>,
@@ -42,34 +43,49 @@ pub(super) struct Grant<T> {
 
 impl<T> Locked<'_, T> {
     /// Begins a fetch, where there is none. The caller's own starts at once, and others are queued.
-    pub fn begin(&mut self, runner: Runner, reason: Reason, call: Call) -> Grant<T> {
+    pub fn begin(
+        &mut self,
+        runner: Runner,
+        reason: Reason,
+        requirements: Requirements,
+    ) -> Grant<T> {
         let (now, interval) = (self.settings.clock.moment(), self.settings.policy.min_interval);
         if reason.spends_min_interval() && interval > Span::ZERO {
             self.inner.next_early = now.time + interval;
         }
-        let grant = self.queue(runner, reason, call, now);
-        if runner == Runner::Caller { self.start(grant.context.flight, call, now) } else { grant }
+        let grant = self.queue(runner, reason, requirements, now);
+        if runner == Runner::Caller {
+            self.start(grant.context.flight, requirements, now)
+        } else {
+            grant
+        }
     }
 
     /// If it replaces a queued fetch, that one's permit is void. A queued fetch keeps no value
     /// alive: it gets the previous one when it starts.
-    pub fn queue(&mut self, runner: Runner, reason: Reason, call: Call, now: Moment) -> Grant<T> {
+    pub fn queue(
+        &mut self,
+        runner: Runner,
+        reason: Reason,
+        requirements: Requirements,
+        now: Moment,
+    ) -> Grant<T> {
         let flight = Arc::<Flight>::default();
         flight.set_check(reason == Reason::Check);
         let fetch = Fetch { flight: Arc::clone(&flight), runner, reason, timed_out: false };
         self.inner.state.queue(fetch);
         Grant {
             previous: None,
-            context: self.context(flight, call, now),
+            context: self.context(flight, requirements, now),
             priority: runner.priority(),
         }
     }
 
-    fn start(&mut self, flight: Arc<Flight>, call: Call, now: Moment) -> Grant<T> {
+    fn start(&mut self, flight: Arc<Flight>, requirements: Requirements, now: Moment) -> Grant<T> {
         if self.inner.rejected.is_some() {
             flight.set_previous_rejected();
         }
-        let context = self.context(flight, call, now);
+        let context = self.context(flight, requirements, now);
         self.inner.state.start(now.time, context.abandon_at, self.inner.waiters.next_id());
         let is_check = self.inner.state.fetch().is_some_and(|it| it.reason == Reason::Check);
         self.inner.fetches += u64::from(!is_check);
@@ -78,12 +94,12 @@ impl<T> Locked<'_, T> {
         Grant { previous: self.previous().cloned(), context, priority: Priority::LOWEST }
     }
 
-    fn context(&self, flight: Arc<Flight>, call: Call, start: Moment) -> Context {
+    fn context(&self, flight: Arc<Flight>, requirements: Requirements, start: Moment) -> Context {
         let previous = self.previous();
         let unknown = if previous.is_none() { self.owner.invalidated_at() } else { Time::ZERO };
         Context {
             flight,
-            call,
+            requirements,
             start,
             real_start: self.settings.clock.real(start.time),
             abandon_at: start.time + self.settings.policy.abandon_after,
@@ -92,26 +108,6 @@ impl<T> Locked<'_, T> {
             usable_until: (self.held())
                 .map_or(Time::ZERO, |held| held.times.usable_until(&self.settings.policy, true)),
             invalidated_at: self.inner.invalidated_at.max(unknown),
-        }
-    }
-
-    /// Ends a fetch that has no result. It is no failure, and the next call may fetch at once.
-    fn hand_over(&mut self, flight: &Arc<Flight>, panicked: bool) {
-        let (fetch, reached_origin) = if self.inner.state.is_queued(flight) {
-            (self.inner.state.unqueue(), false)
-        } else if let Some(ended) = self.end(flight) {
-            let took = self.settings.clock.now() - ended.started;
-            self.report(Event::FetchEnded { outcome: FetchOutcome::Dropped, took });
-            (Some(ended.fetch), true)
-        } else {
-            (None, false)
-        };
-        let Some(fetch) = fetch else { return };
-        self.effects.wake = true;
-        // Else callers who force a fetch and hang up could call the origin as often as they liked.
-        let hung_up = reached_origin && !panicked && self.inner.waiters.is_empty();
-        if !(hung_up && fetch.reason == Reason::Forced) {
-            self.refund_min_interval(&fetch);
         }
     }
 }
@@ -163,10 +159,11 @@ impl<T, P: Deref<Target: Owner<T> + Sized>> Permit<T, P> {
     /// Starts a queued fetch, unless `set`, a shutdown or another permit has come first.
     pub fn start(mut self) -> Option<Self> {
         self.grant = update(&*self.owner, |locked| {
-            let (flight, call) = (Arc::clone(self.flight()), self.grant.context.call);
+            let (flight, requirements) =
+                (Arc::clone(self.flight()), self.grant.context.requirements);
             let may_start =
                 locked.shutdown == Shutdown::No && locked.inner.state.is_queued(&flight);
-            may_start.then(|| locked.start(flight, call, locked.settings.clock.moment()))
+            may_start.then(|| locked.start(flight, requirements, locked.settings.clock.moment()))
         })?;
         Some(self)
     }
@@ -206,21 +203,23 @@ impl<T, P: Deref<Target: Owner<T> + Sized>> Permit<T, P> {
     }
 
     /// Ends the fetch, and says what that leaves for the call that ran it.
-    pub fn finish(mut self, Finished { outcome, at }: Finished<T>) -> Landed<T> {
+    pub fn finish(mut self, Finished { outcome, at }: Finished<T>) -> CallerResult<T> {
         self.finished = true;
         let (owner, context) = (&*self.owner, &self.grant.context);
         let (flight, failures) = (&context.flight, context.failures);
         let (landed, label) = match &outcome {
             _ if at >= context.abandon_at => {
                 abandon(owner, flight, failures);
-                (Landed::Nothing(Error::Abandoned), FetchOutcome::Abandoned)
+                (CallerResult::Nothing(Error::Abandoned), OutcomeLabel::Abandoned)
             }
-            Outcome::Failed(..) => lock_with_pause(owner, flight, failures, |locked, pause| {
+            Outcome::Failed(..) => update_with_backoff(owner, flight, failures, |locked, pause| {
                 locked.land(flight, &outcome, at, pause)
             }),
             _ => update(owner, |locked| locked.land(flight, &outcome, at, Span::ZERO)),
         };
         self.span.record(label);
+        // Either may have the last of a value. A panic in its `Drop` after the return would leak.
+        drop((outcome, self));
         landed
     }
 
@@ -239,8 +238,8 @@ impl<T, P: Deref<Target: Owner<T> + Sized>> Drop for Permit<T, P> {
     fn drop(&mut self) {
         if !self.finished {
             let panicked = thread::panicking();
-            update(&*self.owner, |locked| locked.hand_over(self.flight(), panicked));
-            self.span.record(FetchOutcome::Dropped);
+            update(&*self.owner, |locked| locked.end_unfinished(self.flight(), panicked));
+            self.span.record(OutcomeLabel::Dropped);
         }
     }
 }

@@ -161,9 +161,7 @@ impl<T> State<T> {
 
     /// `Queued` or `Running` to `Idle`, in a forked child. The parent's values are not dropped here.
     pub fn forget_fetch(&mut self) {
-        if self.fetch().is_some() {
-            mem::forget(mem::replace(self, Self::Idle));
-        }
+        mem::forget(mem::replace(self, Self::Idle));
     }
 
     pub fn fetch(&self) -> Option<&Fetch> {

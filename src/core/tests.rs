@@ -64,9 +64,13 @@ fn one_claim_wins_for_each_schedule() {
     let won = entry.claim(seen);
     assert!(won.is_some() && entry.claim(seen).is_none() && claim_anew().is_none());
     update(&slot, |locked| locked.inner.failures.failing = true);
-    assert!(claim_anew().is_none(), "only its winner releases a claim");
+    let next = claim_anew();
     drop(won);
-    assert!(entry.claim(seen).is_none() && claim_anew().is_some());
+    assert!(next.is_some() && entry.claim(seen).is_none() && claim_anew().is_none());
+    update(&slot, |_| ());
+    assert!(claim_anew().is_none(), "the same schedule leaves a claim alone");
+    drop(next);
+    assert!(claim_anew().is_some());
 }
 
 /// A call that read the clock a moment before that refresh would be refused.

@@ -3,8 +3,8 @@
 
 use std::future::poll_fn;
 use std::ops::ControlFlow::{self, Break, Continue};
-use std::pin::pin;
-use std::task::Poll;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll};
 
 use super::timer::Timer;
 use crate::access::Limits;
@@ -84,13 +84,14 @@ fn miss<T>(
         // The fetcher's future is dropped before the permit, so the next one cannot overlap it.
         let result = {
             let (attempt, mut timer) = (permit.attempt(), Timer::new());
-            let mut fetch = pin!(permit.enter(|| fetcher.take().expect("taken once")(&attempt)));
+            let fetch = pin!(Some(permit.enter(|| fetcher.take().expect("taken once")(&attempt))));
+            let mut fetch = InPermit { future: fetch, permit: &permit };
             poll_fn(|task| {
                 let (clock, abandon_at) = (&attempt.settings.clock, attempt.context.abandon_at);
                 if !clock.is_before(abandon_at) {
                     return Poll::Ready(Err(Error::Abandoned.into()));
                 }
-                let poll = permit.enter(|| fetch.as_mut().poll(task));
+                let poll = fetch.poll(task);
                 if poll.is_pending() && abandon_at != Time::NEVER {
                     timer.set(Some(clock.nap(abandon_at - clock.now())), task.waker());
                 }
@@ -100,6 +101,26 @@ fn miss<T>(
         };
         let finished = permit.outcome(result);
         request.finish(permit, finished, rule)
+    }
+}
+
+/// A fetcher's future. It is polled and dropped as part of its fetch, so that neither its code nor
+/// its destructors can wait for that fetch.
+struct InPermit<'a, F, T, O: Owner<T>> {
+    future: Pin<&'a mut Option<F>>,
+    permit: &'a Permit<T, &'a O>,
+}
+
+impl<F: Future, T, O: Owner<T>> InPermit<'_, F, T, O> {
+    fn poll(&mut self, task: &mut Context<'_>) -> Poll<F::Output> {
+        let future = self.future.as_mut().as_pin_mut().expect("only `drop` takes it");
+        self.permit.enter(|| future.poll(task))
+    }
+}
+
+impl<F, T, O: Owner<T>> Drop for InPermit<'_, F, T, O> {
+    fn drop(&mut self) {
+        self.permit.enter(|| self.future.set(None));
     }
 }
 

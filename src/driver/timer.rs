@@ -45,12 +45,13 @@ impl Timer {
         let Some(due) = timeout.and_then(|timeout| Instant::now().checked_add(timeout)) else {
             return;
         };
-        if !start_thread() {
+        start_thread();
+        let (waker, mut timers) = (waker.clone(), timers());
+        if timers.thread_in == 0 {
+            drop(timers);
             // Being polled without pause is costly, but a timeout that never came would be wrong.
-            return waker.wake_by_ref();
+            return waker.wake();
         }
-        let waker = waker.clone();
-        let mut timers = timers();
         let key = *self.0.insert((due, timers.next_id));
         timers.next_id += 1;
         if timers.wakers.first_key_value().is_none_or(|(first, _)| key < *first) {
@@ -71,11 +72,11 @@ impl Drop for Timer {
     }
 }
 
-/// Whether this process has its thread.
-fn start_thread() -> bool {
+/// Starts the thread, unless this process has it.
+fn start_thread() {
     let (generation, mut timers) = (fork::generation(), timers());
     if timers.thread_in == generation {
-        return true;
+        return;
     }
     // In a forked child these are the parent's.
     mem::forget(mem::take(&mut timers.wakers));
@@ -83,7 +84,7 @@ fn start_thread() -> bool {
     drop(timers);
 
     let Err(cause) = thread::Builder::new().name("freshslot-timer".into()).spawn(run) else {
-        return true;
+        return;
     };
     let mut timers = self::timers();
     timers.thread_in = 0;
@@ -94,7 +95,6 @@ fn start_thread() -> bool {
     if !warned {
         report!(Error, "could not start the timer thread, so tasks that wait will spin: {cause}");
     }
-    false
 }
 
 fn run() {

@@ -12,9 +12,10 @@ const FETCHING: u64 = 1 << 1;
 const FAILING: u64 = 1 << 2;
 /// The failures in a row, which stop counting at 63.
 const FAILURES: u64 = 0x3f << 3;
-/// The low bits of the [`fork::generation`] in which the fetch was started.
+/// The low bits of the [`fork::generation`] that the fetch or the claim belongs to.
 const GENERATION: u64 = 0xf << 9;
-/// [`Schedule::force_at`], rounded down to 8 µs.
+/// [`Schedule::force_at`], rounded down to 8 µs. So it is never [`Time::NEVER`], and a read during
+/// a fetch always consults the clock, which is what notices a fork.
 const FORCE_AT: u64 = u64::MAX << 13;
 
 /// The claim, in one word with the schedule that allows it. So a claim that rests on an old
@@ -27,8 +28,12 @@ pub(super) struct RefreshFlag(AtomicU64);
 #[derive(Clone, Copy)]
 pub(crate) struct FlagState(u64);
 
-/// The right to go to the lock on behalf of all readers. Dropping it lets another try.
-pub(crate) struct Claim<'a>(&'a RefreshFlag);
+/// The right to go to the lock on behalf of all readers. It ends when a new schedule is published,
+/// or else when it is dropped.
+pub(crate) struct Claim<'a> {
+    flag: &'a RefreshFlag,
+    word: u64,
+}
 
 impl RefreshFlag {
     pub fn new() -> Self {
@@ -45,32 +50,36 @@ impl RefreshFlag {
     /// Elects one of the readers that saw `seen`. The others write nothing, or fail one
     /// compare-and-swap.
     pub fn claim(&self, FlagState(seen): FlagState) -> Option<Claim<'_>> {
+        let word = seen & !GENERATION | CLAIMED | generation_bits(fork::last_generation());
+        // They are equal if it is claimed in this process. A parent's claim counts for nothing.
         // Relaxed: the winner takes the lock next, and the last unlock is its partner.
-        let won = seen & CLAIMED == 0
-            && self.0.compare_exchange(seen, seen | CLAIMED, Relaxed, Relaxed).is_ok();
-        won.then(|| Claim(self))
+        let won = seen != word && self.0.compare_exchange(seen, word, Relaxed, Relaxed).is_ok();
+        won.then(|| Claim { flag: self, word })
     }
 
-    /// Changes all but the claim, which is its winner's to release. Needs the lock.
+    /// Needs the lock. A running fetch belongs to `generation`.
     pub fn publish(&self, schedule: &Schedule, generation: u32) {
         let failures = u64::from(schedule.consecutive_failures) << FAILURES.trailing_zeros();
         let mut new = schedule.force_at.0 & FORCE_AT | failures.min(FAILURES);
-        if schedule.fetching {
-            new |= FETCHING | generation_bits(generation);
-        }
+        new |= match schedule.fetching {
+            true => FETCHING | generation_bits(generation),
+            false => generation_bits(fork::last_generation()),
+        };
         if schedule.failing {
             new |= FAILING;
         }
-        let update = |old| (old & !CLAIMED != new).then_some(new | old & CLAIMED);
-        // Release: pairs with the Acquire in `load`.
-        _ = self.0.fetch_update(Release, Relaxed, update);
+        // The same schedule leaves a claim alone. Relaxed: the lock orders all else in the word.
+        if self.0.load(Relaxed) & !CLAIMED != new {
+            // Release: pairs with the Acquire in `load`.
+            self.0.swap(new, Release);
+        }
     }
 }
 
 impl Drop for Claim<'_> {
     fn drop(&mut self) {
         // Relaxed, with no partner: it carries on the release sequence of `publish`.
-        self.0.0.fetch_and(!CLAIMED, Relaxed);
+        _ = self.flag.0.compare_exchange(self.word, self.word & !CLAIMED, Relaxed, Relaxed);
     }
 }
 

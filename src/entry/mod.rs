@@ -13,7 +13,7 @@ use crate::fetched::Revision;
 use crate::policy::Times;
 use crate::settings::Settings;
 use crate::sync::atomic::AtomicU64;
-use crate::sync::atomic::Ordering::Relaxed;
+use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::time::Time;
 
 /// The `serve_until` of an entry that the slot does not hold.
@@ -150,7 +150,8 @@ impl<T> Entry<T> {
 
     /// The schedule as last published, and the state of the flag to [`claim`](Self::claim) by.
     pub fn schedule(&self) -> (Schedule, FlagState) {
-        let (flag, serve_until) = (self.flag.load(), self.serve_until());
+        // Acquire: pairs with the Release in `publish`, so a claim fails if this is `SEE_FLAG`.
+        let (flag, serve_until) = (self.flag.load(), Time(self.serve_until.load(Acquire)));
         let mut schedule = flag.schedule(serve_until);
         if serve_until == NOT_HELD {
             // It has just been replaced, so it needs no refresh.
@@ -166,16 +167,24 @@ impl<T> Entry<T> {
     }
 
     /// Tells readers the schedule. Needs the lock.
+    ///
+    /// The flag goes up before `serve_until` points to it, and comes down after `serve_until` has
+    /// its new time. So a reader that sees half of a change wins no claim.
     pub fn publish(&self, schedule: &Schedule, policy: &Policy, generation: u32) {
-        let until = match schedule.fetching {
-            true => SEE_FLAG,
-            false => schedule.serve_until(policy, &self.times).max(SEE_FLAG),
-        };
-        if self.serve_until() != until {
-            // Relaxed: the flag's Release orders it, and for a new entry so does the swap.
-            self.serve_until.store(until.0, Relaxed);
+        if schedule.fetching {
+            self.flag.publish(schedule, generation);
+            self.set_serve_until(SEE_FLAG);
+        } else {
+            self.set_serve_until(schedule.serve_until(policy, &self.times).max(SEE_FLAG));
+            self.flag.publish(schedule, generation);
         }
-        self.flag.publish(schedule, generation);
+    }
+
+    fn set_serve_until(&self, time: Time) {
+        if self.serve_until() != time {
+            // Release: pairs with the Acquire in `schedule`.
+            self.serve_until.store(time.0, Release);
+        }
     }
 
     /// Tells each `Reader` that keeps this entry to load another. Needs the lock.

@@ -2,10 +2,10 @@
 
 use std::error::Error as _;
 use std::io;
-use std::sync::Mutex;
+use std::sync::{LazyLock, Mutex, mpsc};
 use std::time::Duration;
 
-use freshslot::{Backoff, Error, Fetched, Policy};
+use freshslot::{Backoff, Error, Fetched, ManualClock, Policy, Slot};
 
 use crate::support::*;
 
@@ -195,5 +195,48 @@ fn the_pause_goes_by_the_failures_at_the_end_of_the_fetch() {
         let fetch = rig.hold_fetch();
         rig.expire();
         assert_eq!((fetch.end(Err("down".into())), rig.status().retry_in), (down(), Some(SECOND)));
+    });
+}
+
+#[test]
+fn a_custom_backoff_may_read_the_slot_whose_fetcher_called_its_own() {
+    static OUTER: Slot<u32> = Slot::new();
+    fn curve(_: u32) -> Duration {
+        assert!(matches!(OUTER.get(|_| unreachable!()), Err(Error::Reentrant)));
+        HOUR
+    }
+    let inner = Slot::<u32>::new().with_policy(Policy::new().backoff(Backoff::custom(curve)));
+    assert!(OUTER.get(|_| Ok(Fetched::forever(*inner.get(|_| Err("down".into()))?))).is_err());
+    assert!(inner.status().retry_in > Some(MINUTE));
+}
+
+#[test]
+fn a_value_that_the_error_hook_sets_answers_the_call_however_short_its_life() {
+    static SLOT: LazyLock<Slot<u32>> = LazyLock::new(|| {
+        Slot::new().with_policy(Policy::token()).on_error(|_, _| SLOT.set(Fetched::new(7, ZERO)))
+    });
+    assert_eq!(*SLOT.get(|_| Err("down".into())).unwrap(), 7);
+}
+
+#[test]
+fn a_slow_error_hook_after_an_abandoned_fetch_holds_up_no_refresh() {
+    let ((entered, has_entered), (resume, resumed)) = (mpsc::channel(), mpsc::channel::<()>());
+    let (clock, resumed) = (ManualClock::new(), Mutex::new(resumed));
+    let slot = Slot::new().with_policy(Policy::new().abandon_after(MINUTE));
+    let slot = slot.with_clock(clock.clone()).on_error(move |_, _| {
+        entered.send(()).unwrap();
+        _ = resumed.lock().unwrap().recv();
+    });
+    slot.set(Fetched::new(1, ZERO));
+    std::thread::scope(|scope| {
+        let hung = slot.get(|_| {
+            clock.advance(HOUR);
+            scope.spawn(|| slot.get(|_| unreachable!()).is_ok());
+            has_entered.recv()?;
+            assert_eq!(*slot.get(|_| Ok(Fetched::forever(2)))?, 2);
+            Err("late".into())
+        });
+        drop(resume);
+        assert_eq!(*hung.unwrap(), 2);
     });
 }

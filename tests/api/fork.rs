@@ -24,6 +24,35 @@ fn a_childs_cold_callers_do_not_wait_for_the_parent() {
 }
 
 #[test]
+fn a_value_that_a_child_sets_is_not_kept_for_the_parents_waiters() {
+    alone(|| {
+        let (slot, (finish, finished)) = (Arc::new(Slot::new()), mpsc::channel());
+        let (first, second) = (Arc::clone(&slot), Arc::clone(&slot));
+        waiter(move || first.get(|_| Ok(Fetched::forever(finished.recv()?))).is_ok());
+        waiter(move || second.get(|_| unreachable!()).is_ok());
+        in_child(|| {
+            let value = Arc::new(());
+            slot.set(Fetched::forever(Arc::clone(&value)));
+            slot.invalidate();
+            assert_eq!(Arc::strong_count(&value), 1);
+        });
+        finish.send(Arc::new(())).unwrap();
+    });
+}
+
+#[test]
+fn a_fetcher_that_forks_is_still_running_in_the_child() {
+    alone(|| {
+        let slot = Slot::new();
+        let fetched = slot.get(|_| {
+            in_child(|| assert!(slot.status().refreshing));
+            Ok(Fetched::forever(7))
+        });
+        assert_eq!(*fetched.unwrap(), 7);
+    });
+}
+
+#[test]
 fn a_childs_readers_refresh_within_two_seconds_on_the_real_clock() {
     alone(|| {
         for kind in Kind::all() {
@@ -39,15 +68,8 @@ fn a_childs_readers_refresh_within_two_seconds_on_the_real_clock() {
             let subject = kind.build(Policy::new(), None, fetcher, |_, _| ());
             subject.set(Fetched::new(0, ZERO));
             std::thread::scope(|scope| {
-                let (finish, finished) = mpsc::channel::<()>();
-                let (returned, has_returned) = mpsc::channel();
-                let subject = &subject;
-                scope.spawn(move || {
-                    returned.send(subject.get().is_ok()).unwrap();
-                    finished.recv()
-                });
+                scope.spawn(|| subject.get().unwrap());
                 has_started.recv().unwrap();
-                assert!(!kind.background || has_returned.recv().unwrap());
                 assert_eq!(*subject.get().unwrap(), 0);
                 in_child(|| {
                     let forked = Instant::now();
@@ -58,7 +80,6 @@ fn a_childs_readers_refresh_within_two_seconds_on_the_real_clock() {
                 });
                 resume.send(()).unwrap();
                 eventually(|| *subject.peek().unwrap() == parent);
-                drop(finish);
             });
         }
     });

@@ -111,3 +111,22 @@ fn a_panic_in_a_rule_leaves_the_value_free_to_go() {
     slot.invalidate();
     assert_eq!(Arc::strong_count(&value), 1);
 }
+
+#[test]
+fn a_panic_in_the_old_values_drop_does_not_leak_the_new_one() {
+    struct Mine(Option<Arc<()>>);
+    impl Drop for Mine {
+        fn drop(&mut self) {
+            if self.0.is_none() {
+                blow_up();
+            }
+        }
+    }
+    for policy in [Policy::new(), Policy::token()] {
+        let (slot, new) = (Slot::new().with_policy(policy), Arc::new(()));
+        slot.set(Fetched::new(Mine(None), ZERO));
+        assert!(panics(|| slot.get(|_| Ok(Fetched::forever(Mine(Some(Arc::clone(&new))))))));
+        slot.invalidate();
+        assert_eq!(Arc::strong_count(&new), 1);
+    }
+}

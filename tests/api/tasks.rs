@@ -189,6 +189,22 @@ fn a_fetcher_that_awaits_its_own_slot_is_told_and_a_sibling_just_waits() {
 }
 
 #[test]
+fn a_destructor_in_a_dropped_fetcher_may_read_its_slot() {
+    struct Guard<'a>(&'a Slot<u32>, &'a Cell<bool>);
+    impl Drop for Guard<'_> {
+        fn drop(&mut self) {
+            self.1.set(matches!(self.0.get(|_| unreachable!()), Err(Error::Reentrant)));
+        }
+    }
+    let (slot, was_told) = (Slot::new(), Cell::new(false));
+    drop(Task::pending(slot.get_async(async |_| {
+        let _guard = Guard(&slot, &was_told);
+        pending().await
+    })));
+    assert!(was_told.get() && !slot.status().refreshing);
+}
+
+#[test]
 fn a_call_that_a_fetcher_starts_and_gives_away_is_no_longer_part_of_it() {
     let (outer, inner, given) = (Slot::new(), Slot::new(), RefCell::new(None));
     let refresher = Task::pending(outer.get_async(async |_| {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::task::Waker;
 
 use super::{Request, Seen, Step, unsatisfied};
-use crate::attempt::Call;
+use crate::attempt::Requirements;
 use crate::core::lock::Locked;
 use crate::core::permit::Grant;
 use crate::core::state::{Priority, Reason, Runner, State};
@@ -91,8 +91,9 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
                 _ if fetch.flight.encloses_caller() => refuse(Error::Reentrant),
                 (Some(error), _) if gave_up => refuse(error.clone()),
                 (_, State::Queued(_)) if fetch.runner.priority() < self.runner.priority() => {
-                    let (call, now) = (self.call(Span::MAX), locked.settings.clock.moment());
-                    let grant = locked.queue(self.runner, fetch.reason, call, now);
+                    let (requirements, now) =
+                        (self.requirements(Span::MAX), locked.settings.clock.moment());
+                    let grant = locked.queue(self.runner, fetch.reason, requirements, now);
                     self.wait_for(locked, grant)
                 }
                 (_, state) => self.wait(locked, now, state.busy_until(), waker),
@@ -137,15 +138,17 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
             Runner::Caller => {
                 self.leave(locked);
                 let patience = if waits { self.deadline() - now } else { Span::ZERO };
-                locked.begin(Runner::Caller, reason, self.call(patience))
+                locked.begin(Runner::Caller, reason, self.requirements(patience))
             }
             Runner::Background(_) if waits => {
-                let grant = locked.begin(self.runner, reason, self.call(Span::MAX));
+                let grant = locked.begin(self.runner, reason, self.requirements(Span::MAX));
                 return self.wait_for(locked, grant);
             }
-            Runner::Background(_) => {
-                locked.begin(Runner::Background(Priority::LOWEST), reason, self.call(Span::MAX))
-            }
+            Runner::Background(_) => locked.begin(
+                Runner::Background(Priority::LOWEST),
+                reason,
+                self.requirements(Span::MAX),
+            ),
         };
         Decision::Step(Step::Fetch(Permit::new(self.owner, grant)))
     }
@@ -181,8 +184,8 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
         Decision::Step(Step::Wait(timeout))
     }
 
-    fn call(&self, patience: Span) -> Call {
-        Call { limits: self.limits, began: self.began, patience }
+    fn requirements(&self, patience: Span) -> Requirements {
+        Requirements { limits: self.limits, began: self.began, patience }
     }
 
     fn deadline(&self) -> Time {

@@ -7,7 +7,7 @@ use std::task::Waker;
 use std::time::Duration;
 
 use self::decide::Decision;
-use super::landing::{Landed, abandon_if_overdue};
+use super::landing::{CallerResult, abandon_if_overdue};
 use super::lock::update;
 use super::state::Runner;
 use super::waiters::{Delivery, WaiterId};
@@ -94,6 +94,7 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
                 _ => None,
             };
             if claim.is_none() && matches!(seen.plan, Plan::Serve | Plan::Refresh) {
+                // It is `None`, but its type borrows the value.
                 drop(claim);
                 return Step::Ready(Ok(seen.held.expect("only a held value is served")));
             }
@@ -123,18 +124,20 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
         finished: Finished<T>,
         rule: &dyn Judge<T>,
     ) -> Result<Snapshot<T>, Error> {
-        let now = finished.at;
+        let (now, refreshing) = (finished.at, self.refreshing.take());
         let (stale, error) = match permit.finish(finished) {
-            Landed::Result(mut delivery) => {
-                if let Delivery::Value { entry, .. } = &mut delivery {
-                    // A hook may have stored a newer value, and this thread must not go back.
-                    let newer = held(self.owner).filter(|held| !held.has_fetch_of(entry));
-                    *entry = newer.unwrap_or_else(|| Arc::clone(entry));
-                }
+            CallerResult::Result(delivery, landed_on) => {
+                // A hook may have stored a value since, and this thread must not go back.
+                let is_later = |held: &Arc<_>| landed_on.is_none_or(|it| !it.has_fetch_of(held));
+                let later = held(self.owner).filter(is_later);
+                let delivery =
+                    later.map_or(delivery, |entry| Delivery::Value { entry, is_newer: true });
+                // Here, because a panic in a destructor after the return would leak the answer.
+                drop(refreshing);
                 return self.receive(delivery, rule, now).expect("it has fetched, so it ends here");
             }
-            Landed::Deferred => (self.refreshing.take(), Error::Timeout),
-            Landed::Nothing(error) => (None, error),
+            CallerResult::Deferred => (refreshing, Error::Timeout),
+            CallerResult::Nothing(error) => (None, error),
         };
         let held = peek(self.owner.entry());
         let schedule = held.as_ref().map(|held| Snapshot::entry(held).schedule().0);
@@ -190,6 +193,7 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
             // A value will do however short its life, unless the call's own rules refuse it.
             Delivery::Value { entry, is_newer } => {
                 let value = Snapshot::from_entry(entry);
+                // A newer value meets any `max_age`, as it would for a call from long ago.
                 let began = if is_newer { Time::ZERO } else { self.began };
                 if self.accepts(&value, began, now, rule) {
                     return Some(Ok(value));
