@@ -187,7 +187,7 @@ impl<T> Layer<T> {
         attempt: &Attempt<'_, T>,
         fetcher: impl FnOnce(&Attempt<'_, T>) -> Result<Fetched<T>, BoxError>,
     ) -> Result<Fetched<T>, BoxError> {
-        let fetch = Fetch::new(self, key.as_ref(), attempt, Mode::Blocking);
+        let mut fetch = Fetch::new(self, key.as_ref(), attempt, Mode::Blocking);
         let future = pin!(fetch.run(async |attempt| fetcher(attempt)));
         match future.poll(&mut Context::from_waker(Waker::noop())) {
             Poll::Ready(result) => result,
@@ -301,12 +301,6 @@ impl<T> Layer<T> {
 
     fn client(&self, key: &[u8]) -> Result<Client, StoreError> {
         Client::new(&self.shared, key, Mode::Blocking, type_name::<T>())
-    }
-
-    /// The namespace, or the start of a long one, for a log line.
-    fn namespace(&self) -> impl fmt::Display {
-        let namespace = &self.shared.namespace;
-        namespace[..namespace.len().min(256)].escape_ascii()
     }
 }
 

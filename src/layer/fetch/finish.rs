@@ -1,16 +1,14 @@
 //! What becomes of the inner fetcher's result.
 
 use super::{Fetch, Found};
-use crate::BoxError;
-use crate::Fetched;
 use crate::clock::Moment;
 use crate::fetched::{Body, FetchResult, Life, NOTHING_TO_RENEW, Revision};
 use crate::layer::StoreError;
 use crate::layer::keys::Pause;
 use crate::layer::record::MAX_VALUE;
 use crate::layer::store::Write;
-use crate::observe::report;
-use crate::time::{Span, Time};
+use crate::time::Span;
+use crate::{BoxError, Fetched};
 
 /// How long after its pause the store keeps the fleet's count of failures.
 const FAILURES_KEPT: Span = Span::millis(3600 * 1000);
@@ -42,8 +40,8 @@ impl<T> Fetch<'_, T> {
             fetched.revision = Some(Revision::Shared(record.fetched));
             if self.write(Write { record: Some(record), pause: None }).await == Some(false) {
                 // The fleet invalidated it meanwhile. Those who waited get it, already expired.
-                (lifetime.deadline, lifetime.issued) =
-                    (lifetime.deadline.min(lifetime.arrived), false);
+                lifetime.deadline = lifetime.deadline.min(lifetime.arrived);
+                lifetime.issued = false;
             }
         }
         Ok(Fetched { life: Life::Known(lifetime), ..fetched })
@@ -77,8 +75,7 @@ impl<T> Fetch<'_, T> {
         };
         let fits = bytes.len() <= MAX_VALUE;
         if !fits {
-            let error = StoreError::too_large("value", bytes.len());
-            report!(Warn, "in `{}`, {error}", self.layer.namespace());
+            self.warn(StoreError::too_large("value", bytes.len()));
         }
         Ok((fetched, (fits && !is_suspect).then_some(bytes)))
     }
@@ -108,7 +105,7 @@ impl<T> Fetch<'_, T> {
             Some(context.usable_until - settings.clock.now()).filter(|&it| it > Span::ZERO);
         let backoff = settings.policy.pause(failures).min(usable_for.unwrap_or(Span::MAX));
         let length = backoff.max(context.flight.retry_after());
-        let keep = Time::ZERO + length + FAILURES_KEPT - Time::ZERO;
+        let keep = Span(length.0.saturating_add(FAILURES_KEPT.0));
         (Pause { failures, until: self.store_time() + length }, keep)
     }
 

@@ -5,6 +5,8 @@
 mod finish;
 mod record;
 
+use std::fmt::Display;
+
 use super::Layer;
 use super::client::{Client, Mode};
 use super::keys::{Lease, Pause};
@@ -45,14 +47,13 @@ enum Found<T> {
 
 impl<'a, T> Fetch<'a, T> {
     pub fn new(layer: &'a Layer<T>, key: &[u8], attempt: &'a Attempt<'a, T>, mode: Mode) -> Self {
-        let client = Client::new(&layer.shared, key, mode, attempt.settings.name::<T>())
-            .inspect_err(|error| report!(Warn, "in `{}`, {error}", layer.namespace()))
-            .ok();
-        Self { layer, attempt, client, reading: None, lease: None }
+        let fetch = Self { layer, attempt, client: None, reading: None, lease: None };
+        let client = Client::new(&layer.shared, key, mode, attempt.settings.name::<T>());
+        Self { client: client.inspect_err(|error| fetch.warn(error)).ok(), ..fetch }
     }
 
     pub async fn run(
-        mut self,
+        &mut self,
         fetcher: impl AsyncFnOnce(&Attempt<'_, T>) -> FetchResult<T>,
     ) -> FetchResult<T> {
         let result = match self.find().await {
@@ -153,6 +154,13 @@ impl<'a, T> Fetch<'a, T> {
 
     fn context_for_fetcher(&self) -> Context {
         Context { failures: self.failures(), ..self.attempt.context.clone() }
+    }
+
+    /// Names the slot and the namespace, or the start of a long one, but never the key.
+    fn warn(&self, message: impl Display) {
+        let (name, namespace) = (self.attempt.settings.name::<T>(), &self.layer.shared.namespace);
+        let namespace = namespace[..namespace.len().min(256)].escape_ascii();
+        report!(Warn, "sharing {name} in `{namespace}`: {message}");
     }
 
     fn store_time(&self) -> Time {

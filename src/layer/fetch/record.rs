@@ -5,7 +5,6 @@ use std::panic::AssertUnwindSafe;
 use super::Fetch;
 use crate::fetched::{Body, FetchResult, Life, Revision};
 use crate::layer::record::{self, Header};
-use crate::observe::report;
 use crate::policy::Times;
 use crate::{Action, BoxError, Fetched};
 
@@ -69,25 +68,19 @@ impl<T> Fetch<'_, T> {
     /// The record's value, if it is newer than the slot's, whether or not it would do. It is about
     /// to be replaced, so this is where one that cannot be read is logged.
     pub(super) fn newer_value(&self) -> Option<T> {
-        let (stored, namespace) = (&self.reading.as_ref()?.reply.record, self.layer.namespace());
+        let stored = &self.reading.as_ref()?.reply.record;
         let Some((_, bytes)) = self.newer_record() else {
-            if !stored.is_empty()
-                && *stored != self.previous_rank()
-                && record::decode(stored).is_none()
-            {
-                report!(
-                    Warn,
-                    "a record in `{namespace}` is damaged, too large or of another version"
-                );
+            let was_sent = !stored.is_empty() && *stored != self.previous_rank();
+            if was_sent && record::decode(stored).is_none() {
+                self.warn("a record is damaged, too large or of another version");
             }
             return None;
         };
         let value = self.layer.codec.decode(bytes).ok();
         if value.is_none() {
-            report!(
-                Warn,
-                "a record in `{namespace}` cannot be decoded, and will be replaced. Releases whose \
-                 values differ in schema replace each other's records: use a namespace for each schema"
+            self.warn(
+                "a record cannot be decoded, and will be replaced. Releases whose values differ in \
+                 schema replace each other's records: use a namespace for each schema",
             );
         }
         value
