@@ -92,3 +92,22 @@ fn evictions_count_by_cause_and_a_hit_records_nothing() {
     cache.set(1, Fetched::new(7, 3600 * SECOND));
     assert!(recorded(|| assert!(cache.get(&1, |_| unreachable!()).is_ok())).is_empty());
 }
+
+#[test]
+#[cfg(unix)]
+fn a_request_to_a_store_counts_only_if_it_fails() {
+    use freshslot::{FileStore, Json, Layer};
+
+    let path = format!("{}/metrics-{}", env!("CARGO_TARGET_TMPDIR"), std::process::id());
+    let layer = Layer::new(FileStore::open(&path).unwrap(), "test", Json);
+    let errors = || {
+        let slot = Slot::new().with_name("token");
+        let read = || slot.get(|attempt| layer.fetch("key", attempt, |_| Ok(Fetched::forever(1))));
+        recorded(|| assert!(read().is_ok())).remove("freshslot_store_errors_total{name=token}")
+    };
+    assert_eq!(errors(), None);
+    std::fs::remove_dir_all(&path).unwrap();
+    std::fs::write(&path, "no longer a directory").unwrap();
+    assert_eq!(errors(), Some(1.0));
+    std::fs::remove_file(&path).unwrap();
+}
