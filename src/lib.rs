@@ -108,7 +108,7 @@ pub use snapshot::Snapshot;
 pub use status::Status;
 
 #[cfg(feature = "keyed")]
-pub use cache::{BackgroundCache, Cache, EvictionCause};
+pub use cache::{BackgroundCache, Cache, Eviction, EvictionCause};
 
 #[cfg(all(unix, feature = "file"))]
 pub use layer::FileStore;

@@ -6,6 +6,12 @@ pub(crate) use std::{thread, thread_local};
 
 pub(crate) use arc_swap::{ArcSwapOption, Guard};
 
+/// An `Arc` with no weak count, which saves eight bytes for each key of a cache.
+#[cfg(feature = "keyed")]
+pub(crate) type SlimArc<T> = triomphe::Arc<T>;
+#[cfg(feature = "keyed")]
+pub(crate) type SlimSwap<T> = arc_swap::ArcSwapAny<Option<SlimArc<T>>>;
+
 /// Declares a `const fn` that the loom build, whose primitives are not `const`, can make plain.
 macro_rules! const_fn {
     ($(#[$meta:meta])* $vis:vis fn $($rest:tt)*) => {

@@ -2,6 +2,9 @@
 //! stall, and changes from outside. Half of the threads await their calls, and drop some of them.
 //! `FRESHSLOT_STRESS_SECONDS` sets the length of the whole run.
 
+#[cfg(feature = "keyed")]
+#[path = "common/many_keys.rs"]
+mod many_keys;
 #[path = "common/subject.rs"]
 #[expect(dead_code, reason = "nothing is shut down here")]
 mod subject;
@@ -199,7 +202,6 @@ fn stress(kind: Kind, length: Duration) {
         [&tally.calls, &tally.fetches, &tally.values].map(|n| n.load(Relaxed));
     println!("{kind:?}: {calls} calls, {fetches} fetches, {values} values, heap {heap:?} KiB");
     assert_eq!(*tally.faults.lock().unwrap(), HashSet::new());
-    // A cache's map may keep a batch of removed keys for each thread.
     assert!(fetches > 0 && heap.iter().all(|kib| *kib < heap[0] + 256), "the heap grew");
 }
 
@@ -216,6 +218,11 @@ fn every_promise_holds_under_load() {
     let seconds = std::env::var("FRESHSLOT_STRESS_SECONDS").map_or(4, |text| {
         text.parse().expect("FRESHSLOT_STRESS_SECONDS is a whole number of seconds")
     });
-    let length = Duration::from_secs(seconds) / Kind::all().count() as u32;
+    let evictions = if cfg!(feature = "keyed") { 2 } else { 0 };
+    let length = Duration::from_secs(seconds) / (Kind::all().count() as u32 + evictions);
     Kind::all().for_each(|kind| stress(kind, length));
+    #[cfg(feature = "keyed")]
+    for eviction in [freshslot::Eviction::Recency, freshslot::Eviction::Frequency] {
+        many_keys::stress(eviction, length);
+    }
 }

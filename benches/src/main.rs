@@ -1,22 +1,22 @@
 //! Measures freshslot beside its peers, in one run. `docs/benchmarks.md` has the method.
 //!
 //! `cargo bench -p freshslot-bench` runs every group. An argument after `--` picks the groups
-//! whose names contain it, and `--chart` makes `reads` redraw `docs/benchmark.svg`.
+//! whose names contain it, and `--chart` makes `reads` redraw `docs/benchmark.svg`. A path
+//! names a trace for `hit-ratio`.
 
 mod allocator;
 mod awaited;
 mod baseline;
 mod chart;
 mod harness;
-mod heap;
 mod keyed;
 mod reads;
 mod refresh;
 mod short_ttl;
 mod slow_fetch;
 mod table;
-mod zipf;
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -30,9 +30,13 @@ const GROUPS: &[(&str, fn())] = &[
     ("refresh", refresh::run),
     ("slow-fetch", slow_fetch::run),
     ("async", awaited::run),
-    ("keyed", keyed::run),
-    ("heap", heap::run),
-    ("zipf", zipf::run),
+    ("keyed-hits", keyed::speed::hits),
+    ("keyed-strings", keyed::speed::string_hits),
+    ("keyed-million", keyed::speed::large_hits),
+    ("keyed-misses", keyed::speed::misses),
+    ("keyed-mixed", keyed::speed::mixed),
+    ("keyed-size", keyed::size::run),
+    ("hit-ratio", keyed::hit_ratio::run),
 ];
 
 /// Whether `released` is the release. If not, a group must leave it out.
@@ -40,8 +44,21 @@ fn has_release() -> bool {
     released::COMMIT.is_some()
 }
 
+/// An argument with a dot or a slash in it names a trace, and not a group.
+fn is_path(arg: &str) -> bool {
+    arg.contains(['.', '/'])
+}
+
+fn arguments() -> impl Iterator<Item = String> {
+    std::env::args().skip(1).filter(|arg| !arg.starts_with('-'))
+}
+
+fn trace_paths() -> impl Iterator<Item = PathBuf> {
+    arguments().filter(|arg| is_path(arg)).map(PathBuf::from)
+}
+
 fn main() -> ExitCode {
-    let filters: Vec<_> = std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
+    let filters: Vec<_> = arguments().filter(|arg| !is_path(arg)).collect();
     let names: Vec<_> = GROUPS.iter().map(|(name, _)| *name).collect();
     if let Some(unknown) = filters.iter().find(|f| !names.iter().any(|name| name.contains(*f))) {
         eprintln!("no group's name contains `{unknown}`; there are: {}", names.join(", "));

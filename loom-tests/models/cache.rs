@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshslot_loom::{Cache, Fetched, ManualClock};
+use freshslot_loom::{Cache, Eviction, Fetched, ManualClock, Slot};
 
 use crate::fixture::{HOUR, Origin, check, race};
 
@@ -16,13 +16,14 @@ struct Fixture {
 
 impl Fixture {
     /// A cache with room for one value.
-    fn new() -> Arc<Self> {
-        let cache = Cache::new(5).with_weigher(|_, _| 3).with_clock(ManualClock::new());
+    fn new(eviction: Eviction) -> Arc<Self> {
+        let cache = Cache::new(5).with_weigher(|_, _| 3).with_eviction(eviction);
+        let cache = cache.with_clock(ManualClock::new());
         Arc::new(Self { cache, origin: Origin::new() })
     }
 
-    fn stale() -> Arc<Self> {
-        let fixture = Self::new();
+    fn stale(eviction: Eviction) -> Arc<Self> {
+        let fixture = Self::new(eviction);
         fixture.cache.set(KEY, Fetched::new(0, Duration::ZERO));
         fixture
     }
@@ -35,16 +36,22 @@ impl Fixture {
     fn audit(&self) -> usize {
         let held = self.cache.iter().count();
         assert_eq!((self.cache.len(), self.cache.weight()), (held, 3 * held as u64));
-        assert_eq!(self.cache.nodes_in_map(), held);
+        assert_eq!(self.cache.nodes_in_table(), held);
         held
+    }
+}
+
+fn check_each_order(preemptions: usize, model: impl Fn(Eviction) + Copy + Send + Sync + 'static) {
+    for eviction in [Eviction::Recency, Eviction::Frequency] {
+        check(preemptions, move || model(eviction));
     }
 }
 
 /// `Origin` fails the model if the two reads' fetchers overlap.
 fn remove_during_a_fetch(remove: fn(&Cache<u8, u32>)) {
     for fixture in [Fixture::new, Fixture::stale] {
-        check(2, move || {
-            let fixture = fixture();
+        check_each_order(2, move |eviction| {
+            let fixture = fixture(eviction);
             race(&fixture, Fixture::get, move |fixture| {
                 remove(&fixture.cache);
                 fixture.get()
@@ -56,8 +63,8 @@ fn remove_during_a_fetch(remove: fn(&Cache<u8, u32>)) {
 
 #[test]
 fn a_missing_key_has_one_fetcher() {
-    check(3, || {
-        let fixture = Fixture::new();
+    check_each_order(3, |eviction| {
+        let fixture = Fixture::new(eviction);
         assert_eq!(race(&fixture, Fixture::get, Fixture::get), (1, 1));
         assert_eq!(fixture.audit(), 1);
     });
@@ -80,8 +87,8 @@ fn clear_starts_no_second_fetcher() {
 
 #[test]
 fn removal_leaks_neither_weight_nor_a_node() {
-    check(3, || {
-        let fixture = Fixture::stale();
+    check_each_order(3, |eviction| {
+        let fixture = Fixture::stale(eviction);
         race(&fixture, Fixture::get, |fixture| fixture.cache.invalidate(&KEY));
         assert!(fixture.audit() <= 1);
     });
@@ -89,8 +96,8 @@ fn removal_leaks_neither_weight_nor_a_node() {
 
 #[test]
 fn a_set_is_not_lost_in_a_node_that_is_leaving() {
-    check(4, || {
-        let fixture = Fixture::stale();
+    check_each_order(4, |eviction| {
+        let fixture = Fixture::stale(eviction);
         let set = |fixture: &Fixture| {
             let gone = fixture.cache.peek(&KEY).is_none();
             fixture.cache.set(KEY, Fetched::forever(9));
@@ -110,4 +117,71 @@ fn a_queued_load_survives_a_clear() {
         let (got, ()) = race(&cache, |cache| *cache.get(&KEY).unwrap(), |cache| cache.clear());
         assert_eq!(got, 1);
     });
+}
+
+#[test]
+fn two_insertions_at_once_evict_no_more_than_they_must() {
+    check_each_order(2, |eviction| {
+        let fixture = Fixture::stale(eviction);
+        let set = |key| move |fixture: &Fixture| fixture.cache.set(key, Fetched::forever(9));
+        race(&fixture, set(KEY + 1), set(KEY + 2));
+        assert_eq!(fixture.audit(), 1);
+        assert!(fixture.cache.peek(&(KEY + 1)).or(fixture.cache.peek(&(KEY + 2))).is_some());
+    });
+}
+
+#[test]
+fn a_value_that_is_evicted_while_its_key_is_in_use_leaves_once() {
+    check_each_order(3, |eviction| {
+        let fixture = Fixture::stale(eviction);
+        let evict = |fixture: &Fixture| fixture.cache.set(KEY + 1, Fetched::forever(9));
+        race(&fixture, evict, |fixture| fixture.cache.status(&KEY));
+        assert_eq!(fixture.audit(), 1);
+        assert!(fixture.cache.peek(&KEY).is_none());
+    });
+}
+
+#[test]
+fn a_hit_takes_no_lock_while_its_key_is_evicted() {
+    check_each_order(3, |eviction| {
+        let fixture = Fixture::new(eviction);
+        fixture.cache.set(KEY, Fetched::forever(0));
+        let evict = |fixture: &Fixture| fixture.cache.set(KEY + 1, Fetched::forever(9));
+        let ((), (got, locks)) =
+            race(&fixture, evict, |fixture| (fixture.get(), Slot::locks_taken()));
+        // It may also have seen the value go, and then it fetches.
+        assert_eq!(locks == 0, got == 0);
+        assert_eq!(fixture.audit(), 1);
+    });
+}
+
+/// Under loom the table starts as one bucket, which a sixth key splits.
+fn about_to_split() -> Arc<Fixture> {
+    let fixture = Fixture::new(Eviction::Frequency);
+    fixture.cache.set_capacity(100);
+    (0..5).for_each(|key| fixture.cache.set(key, Fetched::forever(0)));
+    fixture
+}
+
+#[test]
+fn no_key_is_missed_while_its_page_is_split() {
+    for key in 0..5 {
+        check(2, move || {
+            let fixture = about_to_split();
+            let split = |fixture: &Fixture| fixture.cache.set(5, Fetched::forever(0));
+            race(&fixture, split, move |fixture| assert!(fixture.cache.peek(&key).is_some()));
+        });
+    }
+}
+
+#[test]
+fn no_key_is_lost_by_joining_a_page_that_is_split() {
+    for key in 6..10 {
+        check(1, move || {
+            let fixture = about_to_split();
+            let set = |key| move |fixture: &Fixture| fixture.cache.set(key, Fetched::forever(0));
+            race(&fixture, set(5), set(key));
+            assert!([5, key].iter().all(|key| fixture.cache.peek(key).is_some()));
+        });
+    }
 }

@@ -107,7 +107,11 @@ pub(crate) struct ArcSwapOption<T> {
 
 impl<T> ArcSwapOption<T> {
     pub fn const_empty() -> Self {
-        let table = std::sync::Mutex::new(vec![None]);
+        Self::new(None)
+    }
+
+    pub fn new(first: Option<Arc<T>>) -> Self {
+        let table = std::sync::Mutex::new(vec![first]);
         Self { current: AtomicUsize::new(0), traffic: AtomicUsize::new(0), table }
     }
 
@@ -116,6 +120,10 @@ impl<T> ArcSwapOption<T> {
         self.traffic.fetch_add(1, Relaxed);
         // Acquire: pairs with `swap`. arc-swap itself promises more.
         Guard(self.at(self.current.load(Acquire)))
+    }
+
+    pub fn load_full(&self) -> Option<Arc<T>> {
+        self.load().0
     }
 
     pub fn swap(&self, new: Option<Arc<T>>) -> Option<Arc<T>> {
@@ -131,6 +139,9 @@ impl<T> ArcSwapOption<T> {
         self.table.lock().unwrap()[index].clone()
     }
 }
+
+pub(crate) type SlimArc<T> = Arc<T>;
+pub(crate) type SlimSwap<T> = ArcSwapOption<T>;
 
 pub(crate) struct Guard<T>(T);
 

@@ -3,18 +3,16 @@
 use std::borrow::Borrow;
 use std::fmt;
 use std::hash::Hash;
-use std::ops::Deref;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::Cache;
-use super::pin::{Pin, PinOf};
-use super::pool::{LOAD, NESTED, Pool, REFRESH};
-use crate::background::workers::{self, Workers, ignore_panic};
-use crate::core::{self, Permit, Priority, Shutdown};
+use super::lookup::Lookup;
+use super::pool::Lane;
+use super::threads::Threads;
+use crate::core;
 use crate::driver::blocking;
-use crate::fetched::FetchResult;
 use crate::{Access, Attempt, BoxError, Error, Fetched, Rule, Snapshot, Status};
 
 /// A [`Cache`] that owns its fetcher: a [`BackgroundSlot`](crate::BackgroundSlot) for each key.
@@ -27,8 +25,13 @@ use crate::{Access, Attempt, BoxError, Error, Fetched, Rule, Snapshot, Status};
 /// have all timed out is [cancelled](Attempt::is_cancelled), but a value that still arrives is
 /// stored. A queue of more than 1,024 keys drops those with neither a waiter nor a value.
 ///
-/// Hooks run on those threads too, possibly after the waiting call has returned. Clones share the
-/// cache, and dropping the last one shuts it down.
+/// A fetch that outlasts [`abandon_after`](crate::Policy::abandon_after) gives its place under the
+/// cap back, though its thread is stuck until the fetcher returns. While 8 threads are stuck for
+/// one key, or 512 for the whole cache, a fetch of that key, or of any, fails at once. So no more
+/// are ever stuck than 512 and the two caps.
+///
+/// Hooks run on the cache's threads too, possibly after the waiting call has returned. Clones share
+/// the cache, and dropping the last one shuts it down.
 ///
 /// ```
 /// use freshslot::{Cache, Fetched};
@@ -42,93 +45,16 @@ use crate::{Access, Attempt, BoxError, Error, Fetched, Rule, Snapshot, Status};
 /// # Ok::<(), freshslot::Error>(())
 /// ```
 pub struct BackgroundCache<K, V> {
-    shared: Arc<Shared<K, V>>,
-    /// An [`Owner`], which counts the handles. The threads hold `shared` too.
-    owner: Arc<dyn Send + Sync>,
+    cache: Arc<Cache<K, V>>,
+    /// Only the clones of this type share it.
+    threads: Arc<ShutDownOnDrop<K, V>>,
 }
 
-type OwnedFetcher<K, V> = Box<dyn Fn(&K, &Attempt<'_, V>) -> FetchResult<V> + Send + Sync>;
+struct ShutDownOnDrop<K, V>(Arc<Threads<K, V>>);
 
-struct Shared<K, V> {
-    cache: Cache<K, V>,
-    fetcher: OwnedFetcher<K, V>,
-    workers: Arc<Workers>,
-    pool: Pool<Box<dyn Job<K, V>>>,
-}
-
-/// A queued fetch. It is a trait object so that naming the cache needs no bounds.
-trait Job<K, V>: Send {
-    fn is_wanted(&self) -> bool;
-    fn run(self: Box<Self>, fetcher: &Fetcher<'_, K, V>);
-}
-
-type Fetcher<'a, K, V> = dyn Fn(&K, &Attempt<'_, V>) -> FetchResult<V> + 'a;
-
-struct SharedCache<K, V>(Arc<Shared<K, V>>);
-
-impl<K, V> Deref for SharedCache<K, V> {
-    type Target = Cache<K, V>;
-
-    fn deref(&self) -> &Cache<K, V> {
-        &self.0.cache
-    }
-}
-
-impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Job<K, V>
-    for Permit<V, Arc<PinOf<K, V, SharedCache<K, V>>>>
-{
-    fn is_wanted(&self) -> bool {
-        Permit::is_wanted(self)
-    }
-
-    fn run(self: Box<Self>, fetcher: &Fetcher<'_, K, V>) {
-        let Some(permit) = self.start() else { return };
-        let finished = workers::call(&permit, |attempt| fetcher(&permit.owner().node.key, attempt));
-        permit.finish(finished);
-    }
-}
-
-struct Owner<K: Hash + Eq + Send + Sync, V: Send + Sync>(Arc<Shared<K, V>>);
-
-impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Drop for Owner<K, V> {
+impl<K, V> Drop for ShutDownOnDrop<K, V> {
     fn drop(&mut self) {
-        self.0.workers.shut_down(Shutdown::Done, || self.0.apply_shutdown());
-    }
-}
-
-impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Shared<K, V> {
-    fn apply_shutdown(&self) {
-        for pin in self.cache.map.nodes().iter().filter_map(|node| self.cache.pin_node(node)) {
-            core::apply_shutdown(&pin);
-        }
-    }
-
-    /// Works through one queue until it is empty.
-    fn work(&self, priority: Priority, fetcher: &Fetcher<'_, K, V>) {
-        while let Some(job) = self.pool.next(priority) {
-            ignore_panic(|| job.run(fetcher));
-        }
-    }
-
-    fn priority_of_wait(&self) -> Priority {
-        if self.workers.includes_this_thread() { NESTED } else { LOAD }
-    }
-}
-
-impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Shared<K, V> {
-    fn spawn(self: &Arc<Self>, permit: Permit<V, &Pin<'_, K, V>>) {
-        let (node, priority) = (Arc::clone(&permit.owner().node), permit.priority());
-        // The caller has it pinned, so this cannot fail.
-        node.pin();
-        let pin = Arc::new(PinOf::new(SharedCache(Arc::clone(self)), node));
-        if self.pool.submit(priority, Box::new(permit.with_owner(pin)))
-            || self.pool.thin(priority, |job| job.is_wanted())
-        {
-            let body = move |shared: Arc<Self>| shared.work(priority, &shared.fetcher);
-            if let Err((_, cause)) = self.workers.spawn(Arc::clone(self), body) {
-                self.work(priority, &|_, _| Err(workers::no_thread(&cause)));
-            }
-        }
+        self.0.shut_down();
     }
 }
 
@@ -136,17 +62,12 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Cache<K, V>
     /// Hands the cache its fetcher for good. See [`BackgroundCache`].
     #[must_use]
     pub fn in_background(
-        mut self,
+        self,
         fetcher: impl Fn(&K, &Attempt<'_, V>) -> Result<Fetched<V>, BoxError> + Send + Sync + 'static,
     ) -> BackgroundCache<K, V> {
-        let workers = Arc::clone(self.workers.insert(Workers::new()));
-        let shared = Arc::new(Shared {
-            cache: self,
-            fetcher: Box::new(fetcher),
-            workers,
-            pool: Pool::new(),
-        });
-        BackgroundCache { owner: Arc::new(Owner(Arc::clone(&shared))), shared }
+        let threads = Threads::new(self, Box::new(fetcher));
+        let cache = Arc::clone(threads.cache());
+        BackgroundCache { cache, threads: Arc::new(ShutDownOnDrop(threads)) }
     }
 }
 
@@ -154,7 +75,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> BackgroundC
     /// Caps the threads that refresh keys with a usable value. The default is 4, and 0 counts as 1.
     #[must_use]
     pub fn max_refreshes(self, threads: usize) -> Self {
-        self.shared.pool.set_cap(REFRESH, threads);
+        self.threads.0.set_cap(Lane::Refresh, threads);
         self
     }
 
@@ -165,7 +86,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> BackgroundC
     /// thread, such as a `BackgroundSlot`'s, is not recognised and needs a timeout.
     #[must_use]
     pub fn max_loads(self, threads: usize) -> Self {
-        self.shared.pool.set_cap(LOAD, threads);
+        self.threads.0.set_cap(Lane::Load, threads);
         self
     }
 
@@ -184,7 +105,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> BackgroundC
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        let cache = &self.shared.cache;
+        let cache = &*self.cache;
         match cache.hit(key, |entry| core::hit(entry, &cache.settings)) {
             Some(held) => Ok(held),
             None => self.miss(key, &const { Access::new() }),
@@ -206,7 +127,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> BackgroundC
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        let cache = &self.shared.cache;
+        let cache = &*self.cache;
         match cache.hit(key, |entry| core::hit_with(entry, &cache.settings, &access)) {
             Some(held) => Ok(held),
             None => self.miss(key, &access),
@@ -219,9 +140,9 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> BackgroundC
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        let pin = self.shared.cache.pin_for_use(key);
-        let spawn = |permit| self.shared.spawn(permit);
-        blocking::get_in_background(&pin, access, self.shared.priority_of_wait(), spawn)
+        let (lookup, threads) = (Lookup::new(&self.cache, key), &self.threads.0);
+        let submit = |permit| threads.submit(lookup.guard(), permit);
+        blocking::get_in_background(&lookup, access, threads.priority(), submit)
     }
 
     /// As [`BackgroundSlot::get_async`](crate::BackgroundSlot::get_async), for one key. Needs the feature `async`.
@@ -265,30 +186,28 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> BackgroundC
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
         async move {
-            let (shared, cache) = (&self.shared, &self.shared.cache);
+            let (cache, threads) = (&*self.cache, &self.threads.0);
             if let Some(held) =
                 cache.hit(key, |entry| core::hit_with(entry, &cache.settings, &access))
             {
                 return Ok(held);
             }
-            let (pin, priority) = (cache.pin_for_use(key), shared.priority_of_wait());
-            crate::driver::future::get_in_background(&pin, access, priority, |permit| {
-                shared.spawn(permit)
-            })
-            .await
+            let lookup = Lookup::new(cache, key);
+            let submit = |permit| threads.submit(lookup.guard(), permit);
+            crate::driver::future::get_in_background(&lookup, access, threads.priority(), submit)
+                .await
         }
     }
 
     /// As [`BackgroundSlot::shutdown`](crate::BackgroundSlot::shutdown), for every key.
     pub fn shutdown(&self) {
-        self.shared.workers.shut_down(Shutdown::Done, || self.shared.apply_shutdown());
+        self.threads.0.shut_down();
     }
 
     /// As [`BackgroundSlot::shutdown_timeout`](crate::BackgroundSlot::shutdown_timeout), for every
     /// key. Fetches that are still queued do not start.
     pub fn shutdown_timeout(&self, timeout: Duration) -> bool {
-        let (shared, clock) = (&self.shared, &self.shared.cache.settings.clock);
-        shared.workers.shut_down_within(timeout, clock, || shared.apply_shutdown())
+        self.threads.0.shut_down_within(timeout)
     }
 
     /// As [`Cache::peek`].
@@ -297,7 +216,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> BackgroundC
     where
         K: Borrow<Q>,
     {
-        self.shared.cache.peek(key)
+        self.cache.peek(key)
     }
 
     /// As [`Cache::status`].
@@ -306,12 +225,12 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> BackgroundC
     where
         K: Borrow<Q>,
     {
-        self.shared.cache.status(key)
+        self.cache.status(key)
     }
 
     /// As [`Cache::set`].
     pub fn set(&self, key: K, value: Fetched<V>) {
-        self.shared.cache.set(key, value);
+        self.cache.set(key, value);
     }
 
     /// As [`Cache::expire`].
@@ -319,7 +238,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> BackgroundC
     where
         K: Borrow<Q>,
     {
-        self.shared.cache.expire(key);
+        self.cache.expire(key);
     }
 
     /// As [`Cache::reject`].
@@ -327,7 +246,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> BackgroundC
     where
         K: Borrow<Q>,
     {
-        self.shared.cache.reject(key, seen)
+        self.cache.reject(key, seen)
     }
 
     /// As [`Cache::invalidate`].
@@ -335,35 +254,40 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> BackgroundC
     where
         K: Borrow<Q>,
     {
-        self.shared.cache.invalidate(key);
+        self.cache.invalidate(key);
     }
 
     /// As [`Cache::clear`].
     pub fn clear(&self) {
-        self.shared.cache.clear();
+        self.cache.clear();
+    }
+
+    /// As [`Cache::purge`].
+    pub fn purge(&self) -> usize {
+        self.cache.purge()
     }
 
     /// As [`Cache::set_capacity`].
     pub fn set_capacity(&self, capacity: u64) {
-        self.shared.cache.set_capacity(capacity);
+        self.cache.set_capacity(capacity);
     }
 
     /// As [`Cache::len`].
     #[must_use]
     pub fn len(&self) -> usize {
-        self.shared.cache.len()
+        self.cache.len()
     }
 
     /// As [`Cache::is_empty`].
     #[must_use]
     pub fn is_empty(&self) -> bool {
-        self.shared.cache.is_empty()
+        self.cache.is_empty()
     }
 
     /// As [`Cache::weight`].
     #[must_use]
     pub fn weight(&self) -> u64 {
-        self.shared.cache.weight()
+        self.cache.weight()
     }
 
     /// As [`Cache::iter`].
@@ -371,19 +295,19 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> BackgroundC
     where
         K: Clone,
     {
-        self.shared.cache.iter()
+        self.cache.iter()
     }
 }
 
 impl<K, V> Clone for BackgroundCache<K, V> {
     fn clone(&self) -> Self {
-        Self { shared: Arc::clone(&self.shared), owner: Arc::clone(&self.owner) }
+        Self { cache: Arc::clone(&self.cache), threads: Arc::clone(&self.threads) }
     }
 }
 
 impl<K, V> fmt::Debug for BackgroundCache<K, V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("BackgroundCache").field(&self.shared.cache).finish()
+        f.debug_tuple("BackgroundCache").field(&self.cache).finish()
     }
 }
 

@@ -1,38 +1,54 @@
 //! A slot for each key, bounded by weight.
+//!
+//! A key at rest is only a [`node`] in the [`table`], which is all that a hit reads. Any other call
+//! goes by [`lookup`] to a [`guard`], which gives the key the core's state for as long as it needs
+//! one. When the guard is dropped, the [`index`] counts the key's value and asks the [`eviction`]
+//! order what must go, and [`removal`] does that once the lock is released.
 
+mod append_vec;
 mod background;
-mod books;
-mod cause;
-#[cfg_attr(freshslot_loom, path = "../../loom-tests/stand_in/map.rs")]
-mod map;
+mod by_id;
+mod deadlines;
+mod eviction;
+mod guard;
+mod index;
+mod lookup;
 mod node;
-mod pin;
 mod pool;
+mod removal;
+mod table;
+mod threads;
 
 use std::borrow::Borrow;
 use std::fmt;
 use std::hash::Hash;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicU64, fence};
+use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
+use foldhash::fast::SeedableRandomState;
 
 pub use self::background::BackgroundCache;
-use self::books::Books;
-pub use self::cause::EvictionCause;
-use self::map::Map;
-use self::pin::for_all;
+use self::by_id::NO_ID;
+pub use self::eviction::{Eviction, EvictionCause};
+use self::eviction::{Order, Uses};
+use self::guard::Purpose;
+use self::index::Index;
+use self::lookup::{Insertions, Lookup};
+use self::node::Node;
+use self::table::Table;
 use crate::background::workers::Workers;
 use crate::clock::Clock;
 use crate::core;
 use crate::driver::blocking;
-use crate::entry::Entry;
 use crate::fetched::FetchResult;
 use crate::settings::Settings;
-use crate::sync::{ArcSwapOption, Mutex};
-use crate::util::lock;
+use crate::sync::Mutex;
+use crate::time::{Span, Time};
+use crate::util::{Panics, lock};
 use crate::{
     Access, Attempt, BoxError, Error, Fetched, ManualClock, Policy, Rule, Snapshot, Status,
 };
@@ -45,10 +61,11 @@ type ErrorHook<K> = Box<dyn Fn(&K, &Error, u32) + Send + Sync>;
 ///
 /// A hit takes no lock and allocates nothing, and no key waits for another's fetch. When the
 /// calls in progress have returned, the total weight is within the capacity. The least recently
-/// used entries go first; hits with no insertion between them count as simultaneous.
+/// used entries go first, unless you choose [another order](Self::with_eviction).
 ///
-/// A key with no value takes no capacity. The last 1,024 such keys to start failing keep their
-/// backoff and [`Status`].
+/// A key with no value takes no capacity. Of those that are failing, the most recently used keep
+/// their backoff and [`Status`]: 1,024 of them, or as many as the capacity if that is more and
+/// there is no weigher.
 ///
 /// ```
 /// use freshslot::{Cache, Fetched};
@@ -64,12 +81,15 @@ type ErrorHook<K> = Box<dyn Fn(&K, &Error, u32) + Send + Sync>;
 /// # Ok::<(), freshslot::Error>(())
 /// ```
 pub struct Cache<K, V> {
-    map: Map<K, V>,
+    table: Table<Node<K, V>>,
+    hasher: SeedableRandomState,
+    uses: Uses,
     settings: Settings,
-    tick: CachePadded<AtomicU64>,
-    books: CachePadded<Mutex<Books<K, V>>>,
-    /// See `Owner::invalidated_at`. One time serves all keys that have no value.
-    floor: AtomicU64,
+    index: Box<CachePadded<Mutex<Index<K, V>>>>,
+    insertions: Insertions,
+    /// See [`Owner::invalidated_at`](core::Owner::invalidated_at). One time serves all keys.
+    invalidated_at: AtomicU64,
+    keep_unusable: Span,
     weigher: Option<Weigher<K, V>>,
     on_evict: Option<EvictHook<K, V>>,
     on_error: Option<ErrorHook<K>>,
@@ -82,12 +102,16 @@ impl<K, V> Cache<K, V> {
     /// is the number of entries.
     #[must_use]
     pub fn new(capacity: u64) -> Self {
+        let (order, uses) = Order::new(Eviction::default());
         Self {
-            map: Map::new(),
+            table: Table::new(capacity),
+            hasher: lookup::hasher(),
+            uses,
             settings: Settings::DEFAULT,
-            tick: CachePadded::default(),
-            books: CachePadded::new(Mutex::new(Books::new(capacity))),
-            floor: AtomicU64::new(0),
+            index: Box::new(CachePadded::new(Mutex::new(Index::new(capacity, order)))),
+            insertions: Insertions::new(),
+            invalidated_at: AtomicU64::new(0),
+            keep_unusable: Span::MAX,
             weigher: None,
             on_evict: None,
             on_error: None,
@@ -99,6 +123,60 @@ impl<K, V> Cache<K, V> {
     #[must_use]
     pub fn with_policy(mut self, policy: Policy) -> Self {
         self.settings.policy = policy;
+        self.with_new_deadlines()
+    }
+
+    /// Sets which value leaves when the cache is full. The default is [`Eviction::Recency`].
+    ///
+    /// ```
+    /// # use freshslot::{Cache, Eviction, Fetched};
+    /// let pages = Cache::<u32, u32>::new(100).with_eviction(Eviction::Frequency);
+    /// let (popular, read_once) = ([7, 7], 1000..2000);
+    /// for id in popular.into_iter().chain(read_once) {
+    ///     pages.get(&id, |_| Ok(Fetched::forever(id)))?;
+    /// }
+    /// assert!(pages.peek(&7).is_some());
+    /// # Ok::<(), freshslot::Error>(())
+    /// ```
+    #[must_use]
+    pub fn with_eviction(mut self, eviction: Eviction) -> Self {
+        let (order, uses) = Order::new(eviction);
+        lock(&self.index).set_order(&self, order);
+        self.uses = uses;
+        self
+    }
+
+    /// Sets how long a value stays, for [`Attempt::previous`] and [`peek`](Self::peek), once the
+    /// policy lets nobody be served it: past both stale limits, or rejected. By default it stays
+    /// until it is evicted. [`Policy::new`] has no stale limits, so set those too.
+    ///
+    /// After that time the value is dead. No thread removes it, so `peek` may still find it. Dead
+    /// values are evicted before any other, a few leave with each call that writes to the cache,
+    /// and [`purge`](Self::purge) removes them all. The cause is [`EvictionCause::Expired`].
+    ///
+    /// ```
+    /// # use freshslot::{Cache, Fetched, ManualClock, Policy};
+    /// # use std::time::Duration;
+    /// let (clock, minute) = (ManualClock::new(), Duration::from_secs(60));
+    /// let tokens = Cache::<&str, u8>::new(1000)
+    ///     .with_policy(Policy::token())
+    ///     .with_clock(clock.clone())
+    ///     .keep_unusable(minute);
+    /// tokens.set("acme", Fetched::new(1, minute));
+    /// clock.advance(minute);
+    /// assert_eq!(tokens.purge(), 0);
+    /// clock.advance(minute);
+    /// assert_eq!(tokens.purge(), 1);
+    /// ```
+    #[must_use]
+    pub fn keep_unusable(mut self, duration: Duration) -> Self {
+        self.keep_unusable = Span::of(duration);
+        self.with_new_deadlines()
+    }
+
+    /// For the values that were there before a builder was called.
+    fn with_new_deadlines(self) -> Self {
+        self.table.items().into_iter().for_each(|node| _ = self.guard_node(node, Purpose::Look));
         self
     }
 
@@ -169,7 +247,7 @@ impl<K, V> Cache<K, V> {
     /// How many values are kept. A rejected one counts until it is replaced or evicted.
     #[must_use]
     pub fn len(&self) -> usize {
-        lock(&self.books).len
+        lock(&self.index).len
     }
 
     /// Whether [`len`](Self::len) is zero.
@@ -181,14 +259,22 @@ impl<K, V> Cache<K, V> {
     /// The total weight of the values that are kept.
     #[must_use]
     pub fn weight(&self) -> u64 {
-        lock(&self.books).weight.try_into().unwrap_or(u64::MAX)
+        lock(&self.index).weight.try_into().unwrap_or(u64::MAX)
     }
 
-    /// The clock of recency. It moves only under the books' lock.
-    #[inline]
-    fn tick(&self) -> u64 {
-        // Relaxed, with no partner: it guards no data.
-        self.tick.load(Relaxed)
+    /// From now on, a key with no value accepts no shared record from an earlier fetch.
+    fn note_invalidation(&self) {
+        // Relaxed: ordered by the fence.
+        self.invalidated_at.fetch_max(Clock::System.now().0, Relaxed);
+        // SeqCst: pairs with the fence in `invalidated_at`. Either this thread's next lookup finds
+        // a node that is being inserted, or that node's fetch sees the new time.
+        fence(SeqCst);
+    }
+
+    fn invalidated_at(&self) -> Time {
+        // SeqCst: pairs with the fence in `note_invalidation`, and orders the Relaxed load.
+        fence(SeqCst);
+        Time(self.invalidated_at.load(Relaxed))
     }
 }
 
@@ -303,31 +389,15 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
         async move {
-            if let Some(held) =
-                self.hit(key, |entry| core::hit_with(entry, &self.settings, &access))
-            {
-                return Ok(held);
+            match self.hit(key, |entry| core::hit_with(entry, &self.settings, &access)) {
+                Some(held) => Ok(held),
+                None => crate::driver::future::get(&Lookup::new(self, key), access, fetcher).await,
             }
-            crate::driver::future::get(&self.pin_for_use(key), access, fetcher).await
         }
     }
 
-    #[inline(always)]
-    fn hit<Q: Hash + Eq + ?Sized>(
-        &self,
-        key: &Q,
-        read: impl FnOnce(&ArcSwapOption<Entry<V>>) -> Option<Snapshot<V>>,
-    ) -> Option<Snapshot<V>>
-    where
-        K: Borrow<Q>,
-    {
-        self.map.glance(key, |node| {
-            node.touch(self.tick());
-            read(&node.entry)
-        })
-    }
-
     #[cold]
+    #[inline(never)]
     fn miss<Q>(
         &self,
         key: &Q,
@@ -338,7 +408,7 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        blocking::get(&self.pin_for_use(key), access, fetcher)
+        blocking::get(&Lookup::new(self, key), access, fetcher)
     }
 
     /// What the key holds, however old. It does not count as a use.
@@ -347,7 +417,7 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     where
         K: Borrow<Q>,
     {
-        self.map.find(key, |node| core::peek(&node.entry))
+        self.find(self.hash(key), key, |node| core::peek(&node.entry))
     }
 
     /// The key's [`Status`]: `present`, pending (only `refreshing`), or missing (neither). Its
@@ -366,7 +436,7 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     where
         K: Borrow<Q>,
     {
-        self.pin(key).map(|pin| core::status(&pin)).unwrap_or_default()
+        self.guard(key, Purpose::Look).map(|guard| core::status(&guard)).unwrap_or_default()
     }
 
     /// As [`Slot::set`](crate::Slot::set), for one key.
@@ -375,8 +445,9 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     ///
     /// If the weigher or the eviction hook does.
     pub fn set(&self, key: K, value: Fetched<V>) {
-        let pin = self.pin_or_insert(key).for_use();
-        core::set(&pin, value);
+        let guard = self.guard_or_insert(self.hash(&key), key);
+        self.uses.record(guard.node());
+        core::set(&guard, value);
     }
 
     /// As [`Slot::expire`](crate::Slot::expire), for one key.
@@ -384,9 +455,9 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     where
         K: Borrow<Q>,
     {
-        self.raise_floor();
-        if let Some(pin) = self.pin(key) {
-            core::expire(&pin);
+        self.note_invalidation();
+        if let Some(guard) = self.guard(key, Purpose::Change) {
+            core::expire(&guard);
         }
     }
 
@@ -404,7 +475,8 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     where
         K: Borrow<Q>,
     {
-        self.pin(key).is_some_and(|pin| core::reject(&pin, Snapshot::entry(seen)))
+        self.guard(key, Purpose::Change)
+            .is_some_and(|guard| core::reject(&guard, Snapshot::entry(seen)))
     }
 
     /// As [`Slot::invalidate`](crate::Slot::invalidate), for one key.
@@ -416,9 +488,9 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     where
         K: Borrow<Q>,
     {
-        self.raise_floor();
-        if let Some(pin) = self.pin(key) {
-            core::invalidate(&pin);
+        self.note_invalidation();
+        if let Some(guard) = self.guard(key, Purpose::Change) {
+            core::invalidate(&guard);
         }
     }
 
@@ -436,13 +508,22 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     /// assert!(cache.is_empty());
     /// ```
     pub fn clear(&self) {
-        self.raise_floor();
-        for_all(self.map.nodes(), |node| {
-            if let Some(mut pin) = self.pin_node(&node) {
-                pin.invalidated = EvictionCause::Cleared;
-                core::invalidate(&pin);
-            }
-        });
+        self.note_invalidation();
+        let mut panics = Panics::default();
+        for node in self.table.items() {
+            panics.catch(|| _ = self.guard_node(node, Purpose::Clear).inspect(core::invalidate));
+        }
+        panics.resume();
+    }
+
+    /// Removes every value that is past [`keep_unusable`](Self::keep_unusable), and returns how
+    /// many there were.
+    ///
+    /// # Panics
+    ///
+    /// If the eviction hook does.
+    pub fn purge(&self) -> usize {
+        self.settle(lock(&self.index), None, NO_ID, usize::MAX)
     }
 
     /// Changes the capacity, and evicts to fit.
@@ -459,7 +540,9 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     /// assert_eq!(cache.iter().map(|(key, value)| (key, *value)).collect::<Vec<_>>(), [(9, 9)]);
     /// ```
     pub fn set_capacity(&self, capacity: u64) {
-        self.settle(|books, _| books.capacity = capacity);
+        let mut index = lock(&self.index);
+        index.capacity = capacity;
+        self.settle(index, None, NO_ID, removal::A_FEW);
     }
 
     /// The keys that the cache has now, in no order, each with what it holds when the iterator
@@ -468,14 +551,22 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     where
         K: Clone,
     {
-        let nodes = self.map.nodes().into_iter();
+        let nodes = self.table.items().into_iter().filter(|node| node.id() != NO_ID);
         nodes.filter_map(|node| core::peek(&node.entry).map(|held| (node.key.clone(), held)))
+    }
+}
+
+#[cfg(freshslot_loom)]
+impl<K, V> Cache<K, V> {
+    /// How many keys have a node, with or without a value. For the models.
+    pub fn nodes_in_table(&self) -> usize {
+        self.table.items().len()
     }
 }
 
 impl<K, V> fmt::Debug for Cache<K, V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let capacity = lock(&self.books).capacity;
+        let capacity = lock(&self.index).capacity;
         f.debug_struct("Cache")
             .field("name", &self.settings.name::<V>())
             .field("len", &self.len())

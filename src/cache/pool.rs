@@ -1,73 +1,204 @@
-//! The queues of a background cache. A thread lives only while its queue has work.
+//! The queues of a background cache, and how many threads work on each.
+//!
+//! This file only keeps count. It calls no fetcher, starts no thread and drops no job.
 
 use std::collections::VecDeque;
+use std::mem;
 
-use crate::core::Priority;
-use crate::sync::Mutex;
-use crate::util::lock;
-
-pub(super) const REFRESH: Priority = Priority::LOWEST;
-pub(super) const LOAD: Priority = Priority(1);
-/// One of the cache's own threads waits, so making it queue could deadlock.
-pub(super) const NESTED: Priority = Priority(2);
+use super::by_id::Id;
+use crate::time::Time;
 
 /// A shorter queue is never thinned.
 const LONG_QUEUE: usize = 1024;
 
-/// One queue for each priority.
-pub(super) struct Pool<J>(Mutex<[Queue<J>; 3]>);
+/// The most threads that may be stuck in abandoned fetches, of one key and of all, before a new
+/// fetch is refused. `BackgroundCache`'s docs state both.
+const MAX_STUCK_FOR_ONE_KEY: usize = 8;
+const MAX_STUCK: usize = 512;
+
+/// The queue that a fetch is in. As a number it is the fetch's priority in the core.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Lane {
+    Refresh,
+    Load,
+    /// One of the cache's own threads waits for it, so making it queue could deadlock.
+    Nested,
+}
+
+pub(super) const LANES: [Lane; 3] = [Lane::Refresh, Lane::Load, Lane::Nested];
+
+pub(super) struct Pool<J> {
+    queues: [Queue<J>; 3],
+    /// The fetches that can be abandoned, and whose threads have not come back.
+    running: Vec<Running>,
+    last_worker: u64,
+    /// A thread is waiting for the next fetch to be abandoned.
+    has_watcher: bool,
+    /// The process that the threads are in.
+    generation: u32,
+}
 
 struct Queue<J> {
     jobs: VecDeque<J>,
+    /// The threads that count against the cap, and those of them that have yet to take a job.
     threads: usize,
+    starting: usize,
     cap: usize,
     thin_at: usize,
 }
 
+/// A place under a lane's cap. Its thread must call [`Pool::next`] until that gives `None`.
+pub(super) struct Worker {
+    id: u64,
+    lane: Lane,
+    generation: u32,
+    is_starting: bool,
+}
+
+struct Running {
+    worker: u64,
+    lane: Lane,
+    key: Id,
+    abandon_at: Time,
+    /// It was abandoned, and its place has been given back.
+    is_stuck: bool,
+}
+
 impl<J> Pool<J> {
     pub fn new() -> Self {
-        let queue = |cap| Queue { jobs: VecDeque::new(), threads: 0, cap, thin_at: LONG_QUEUE };
-        Self(Mutex::new([4, 64, usize::MAX].map(queue)))
+        let queue = |cap| Queue {
+            jobs: VecDeque::new(),
+            threads: 0,
+            starting: 0,
+            cap,
+            thin_at: LONG_QUEUE,
+        };
+        Self {
+            queues: [4, 64, usize::MAX].map(queue),
+            running: Vec::new(),
+            last_worker: 0,
+            has_watcher: false,
+            generation: 0,
+        }
     }
 
-    pub fn set_cap(&self, priority: Priority, cap: usize) {
-        lock(&self.0)[usize::from(priority.0)].cap = cap.max(1);
+    pub fn set_cap(&mut self, lane: Lane, cap: usize) {
+        self.queues[lane as usize].cap = cap.max(1);
     }
 
-    /// Queues `job`. If this returns `true`, some thread must call [`next`](Self::next) until it
-    /// gives `None`.
-    pub fn submit(&self, priority: Priority, job: J) -> bool {
-        let queue = &mut lock(&self.0)[usize::from(priority.0)];
-        queue.jobs.push_back(job);
-        queue.add_thread()
+    /// In a forked child, forgets the parent's threads and jobs, as each key does its fetch.
+    pub fn notice_fork(&mut self, generation: u32) {
+        if mem::replace(&mut self.generation, generation) != generation {
+            self.queues.iter_mut().for_each(|queue| (queue.threads, queue.starting) = (0, 0));
+            mem::forget(self.take_all());
+            self.running.clear();
+            self.has_watcher = false;
+        }
     }
 
-    pub fn next(&self, priority: Priority) -> Option<J> {
-        let queue = &mut lock(&self.0)[usize::from(priority.0)];
+    pub fn push(&mut self, lane: Lane, job: J) {
+        self.queues[lane as usize].jobs.push_back(job);
+    }
+
+    /// A place for one more thread, if some job has no thread coming for it and the cap allows.
+    pub fn add_worker(&mut self) -> Option<Worker> {
+        let lane = LANES.into_iter().find(|&lane| {
+            let queue = &self.queues[lane as usize];
+            queue.threads < queue.cap && queue.jobs.len() > queue.starting
+        })?;
+        self.queues[lane as usize].threads += 1;
+        self.queues[lane as usize].starting += 1;
+        self.last_worker += 1;
+        Some(Worker { id: self.last_worker, lane, generation: self.generation, is_starting: true })
+    }
+
+    pub fn next(&mut self, worker: &mut Worker) -> Option<J> {
+        let last = self.running.iter().position(|running| running.worker == worker.id);
+        let was_stuck = last.is_some_and(|last| self.running.swap_remove(last).is_stuck);
+        if was_stuck || worker.generation != self.generation {
+            return None;
+        }
+        let queue = &mut self.queues[worker.lane as usize];
+        queue.starting -= usize::from(mem::take(&mut worker.is_starting));
         let job = if queue.threads > queue.cap { None } else { queue.jobs.pop_front() };
         queue.threads -= usize::from(job.is_none());
         job
     }
 
-    /// If the queue has grown long, drops the jobs that are not wanted, with no lock held.
-    /// Otherwise a hung origin would let it grow with every new key. It returns as `submit` does.
-    pub fn thin(&self, priority: Priority, is_wanted: impl Fn(&J) -> bool) -> bool {
-        let mut jobs = match &mut lock(&self.0)[usize::from(priority.0)] {
-            queue if queue.jobs.len() < queue.thin_at => return false,
-            queue => std::mem::take(&mut queue.jobs),
-        };
-        jobs.retain(is_wanted);
-        let queue = &mut lock(&self.0)[usize::from(priority.0)];
+    /// Notes a fetch that can be abandoned, unless too many threads are stuck for it to run.
+    pub fn start(&mut self, worker: &Worker, key: Id, now: Time, abandon_at: Time) -> bool {
+        let stuck = || self.running.iter().filter(|running| now >= running.abandon_at);
+        let may_run = stuck().count() < MAX_STUCK
+            && stuck().filter(|running| running.key == key).count() < MAX_STUCK_FOR_ONE_KEY;
+        if may_run {
+            let Worker { id, lane, .. } = *worker;
+            self.running.push(Running { worker: id, lane, key, abandon_at, is_stuck: false });
+        }
+        may_run
+    }
+
+    /// Gives back the places of abandoned fetches.
+    pub fn free_abandoned(&mut self, now: Time) {
+        for running in self.running.iter_mut().filter(|running| now >= running.abandon_at) {
+            if !mem::replace(&mut running.is_stuck, true) {
+                self.queues[running.lane as usize].threads -= 1;
+            }
+        }
+    }
+
+    pub fn next_abandonment(&self) -> Time {
+        let with_a_place = self.running.iter().filter(|running| !running.is_stuck);
+        with_a_place.map(|running| running.abandon_at).min().unwrap_or(Time::NEVER)
+    }
+
+    /// Whether some job has no thread coming for it.
+    pub fn has_backlog(&self) -> bool {
+        self.queues.iter().any(|queue| queue.jobs.len() > queue.starting)
+    }
+
+    /// Returns whether there was one.
+    pub fn set_has_watcher(&mut self, has_watcher: bool) -> bool {
+        mem::replace(&mut self.has_watcher, has_watcher)
+    }
+
+    /// Takes the jobs out of a queue that has grown long, as behind a hung origin. Those that are
+    /// still wanted must be [put back](Self::put_back).
+    pub fn take_to_thin(&mut self, lane: Lane) -> Option<VecDeque<J>> {
+        let queue = &mut self.queues[lane as usize];
+        (queue.jobs.len() >= queue.thin_at).then(|| mem::take(&mut queue.jobs))
+    }
+
+    pub fn put_back(&mut self, lane: Lane, mut jobs: VecDeque<J>) {
+        let queue = &mut self.queues[lane as usize];
         jobs.append(&mut queue.jobs);
         (queue.thin_at, queue.jobs) = (LONG_QUEUE.max(2 * jobs.len()), jobs);
-        queue.add_thread()
+    }
+
+    pub fn take_all(&mut self) -> [VecDeque<J>; 3] {
+        self.queues.each_mut().map(|queue| mem::take(&mut queue.jobs))
     }
 }
 
-impl<J> Queue<J> {
-    fn add_thread(&mut self) -> bool {
-        let has_room = self.threads < self.cap;
-        self.threads += usize::from(has_room);
-        has_room
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Here and not with real threads, which would slow every later `ArcSwap` write of the process.
+    #[test]
+    fn all_keys_together_have_a_bound_on_stuck_threads() {
+        let mut pool = Pool::new();
+        // The fetch of key `n` starts at time `n`, and is abandoned at the next.
+        let start = |pool: &mut Pool<()>, key: Id| {
+            let now = u64::from(key);
+            pool.free_abandoned(Time(now));
+            pool.push(Lane::Refresh, ());
+            let mut worker = pool.add_worker().expect("an abandoned fetch holds no place");
+            pool.next(&mut worker).unwrap();
+            pool.start(&worker, key, Time(now), Time(now + 1)).then_some(worker)
+        };
+        let mut stuck: Vec<_> = (0..).map_while(|key| start(&mut pool, key)).collect();
+        assert_eq!(stuck.len(), MAX_STUCK);
+        assert!(pool.next(&mut stuck[0]).is_none());
+        assert!(start(&mut pool, 1000).is_some());
     }
 }

@@ -30,9 +30,9 @@ pub(crate) struct Inner<T> {
     /// The system's time of the last `expire` or `invalidate` that no value has followed.
     pub(super) invalidated_at: Time,
     /// The furthest that the owner has been seen to go.
-    shutdown: Shutdown,
+    pub(super) shutdown: Shutdown,
     /// The [`fork::generation`] that the fetch and the waiters belong to.
-    generation: u32,
+    pub(super) generation: u32,
 }
 
 pub(super) struct Failures {
@@ -210,7 +210,7 @@ impl<T> Locked<'_, T> {
     /// In a forked child, forgets the parent's fetch and waiters, whose threads do not exist here.
     /// It comes before anything that starts a fetch, waits for one or tells of one.
     pub fn notice_fork(&mut self) {
-        let generation = fork::generation();
+        let generation = fork::generation_for_fetch();
         if std::mem::replace(&mut self.inner.generation, generation) != generation {
             self.inner.waiters.forget_all();
             // If the fetcher itself has forked, it lives on.

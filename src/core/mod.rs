@@ -31,6 +31,8 @@
 //! the fetcher's [`Attempt`](crate::Attempt) hears and speaks without the lock.
 
 mod control;
+#[cfg(feature = "keyed")]
+mod keyed;
 mod landing;
 mod lock;
 mod outcome;
@@ -44,6 +46,8 @@ mod waiters;
 use std::sync::Arc;
 
 pub(crate) use self::control::*;
+#[cfg(feature = "keyed")]
+pub(crate) use self::keyed::{Kept, take_if};
 pub(crate) use self::lock::Inner;
 pub(crate) use self::outcome::Outcome;
 pub(crate) use self::permit::{Finished, Permit};

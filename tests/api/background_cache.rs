@@ -3,7 +3,7 @@
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::sync::{Arc, OnceLock};
 
-use freshslot::{Access, BackgroundCache, Cache, Error, Fetched};
+use freshslot::{Access, BackgroundCache, Cache, Error, Fetched, ManualClock, Policy};
 
 use crate::support::*;
 
@@ -212,4 +212,70 @@ fn a_refresh_that_became_a_load_is_left_to_the_load_threads() {
         drop(refresh);
         assert_eq!(fetches.recv().unwrap().key, 3);
     }
+}
+
+/// Fetches of keys below 1000 hang until the sender is dropped, and are abandoned after a minute.
+fn hanging() -> (BackgroundCache<u32, u32>, ManualClock, Receiver<Sender<()>>) {
+    let (clock, (tell, told)) = (ManualClock::new(), mpsc::channel());
+    let cache = Cache::new(2000)
+        .with_policy(Policy::new().abandon_after(MINUTE))
+        .with_clock(clock.clone())
+        .in_background(move |&key, _| {
+            if key < 1000 {
+                let (release, released) = mpsc::channel();
+                tell.send(release)?;
+                _ = released.recv();
+            }
+            Ok(Fetched::forever(key))
+        });
+    (cache, clock, told)
+}
+
+#[test]
+fn keys_still_refresh_once_those_that_hold_every_thread_are_abandoned() {
+    let (cache, clock, fetches) = hanging();
+    (0..4).for_each(|key| read_stale(&cache, key));
+    let hung: Vec<_> = fetches.iter().take(4).collect();
+    read_stale(&cache, 1000);
+    assert_eq!(cache.status(&1000).fetches, 0);
+    // No call comes by after this, so the cache must notice by itself.
+    clock.advance(MINUTE);
+    eventually(|| *cache.peek(&1000).unwrap() == 1000);
+
+    // The threads that come back do not raise the cap.
+    drop(hung);
+    eventually(|| (0..4).all(|key| cache.status(&key).failed_fetches == 1));
+    (10..20).for_each(|key| read_stale(&cache, key));
+    let _hung: Vec<_> = fetches.iter().take(4).collect();
+    assert_eq!(started(&cache, 20), 8);
+}
+
+#[test]
+fn a_waiting_load_gets_the_place_of_one_that_is_abandoned() {
+    let (cache, clock, fetches) = hanging();
+    let cache = cache.max_loads(1);
+    assert!(cache.get_with(&0, HASTY).is_err());
+    let _hung = fetches.recv().unwrap();
+    let theirs = cache.clone();
+    let healthy = waiter(move || *theirs.get(&1000).unwrap());
+    clock.advance(MINUTE);
+    assert_eq!(healthy.join().unwrap(), 1000);
+}
+
+#[test]
+fn one_key_has_at_most_eight_stuck_threads_and_fetches_again_when_one_returns() {
+    let (cache, clock, fetches) = hanging();
+    let hang = |_| {
+        assert!(cache.get_with(&0, HASTY).is_err());
+        let hung = fetches.recv().unwrap();
+        clock.advance(MINUTE);
+        hung
+    };
+    let mut hung: Vec<_> = (0..8).map(hang).collect();
+    for _ in 0..20 {
+        assert!(cache.get(&0).unwrap_err().to_string().contains("stuck in abandoned fetches"));
+    }
+    assert_eq!((*cache.get(&1000).unwrap(), fetches.try_iter().count()), (1000, 0));
+    hung.pop();
+    eventually(|| cache.get_with(&0, HASTY).is_err() && fetches.try_recv().is_ok());
 }

@@ -1,11 +1,12 @@
-//! A cache's books under random use: against a list on one thread, and by audit on many.
+//! What a cache counts and evicts under random use: against a list on one thread, and by
+//! audit on many.
 
-use std::collections::HashSet;
+use std::collections::{HashSet, VecDeque};
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex, mpsc};
 
-use freshslot::{Cache, EvictionCause, Fetched, Policy};
+use freshslot::{Cache, Eviction, EvictionCause, Fetched, Policy};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
@@ -17,6 +18,8 @@ struct Lru {
     capacity: u64,
     entries: Vec<(u8, u64)>,
     left: Vec<(u8, EvictionCause)>,
+    /// For an order that is not promised: the keys that the cache itself chose, in turn.
+    chosen: Option<VecDeque<u8>>,
 }
 
 impl Lru {
@@ -45,19 +48,37 @@ impl Lru {
 
     fn fit(&mut self) {
         while self.weight().max(self.entries.len() as u64) > self.capacity {
-            self.remove(self.entries[0].0, EvictionCause::Capacity);
+            let chosen = self.chosen.as_mut().map(|keys| keys.pop_front().expect("too few left"));
+            self.remove(chosen.unwrap_or(self.entries[0].0), EvictionCause::Capacity);
         }
     }
 }
 
 #[test]
 fn a_cache_follows_an_lru_list() {
+    follows_a_list(Eviction::Recency);
+}
+
+#[test]
+fn by_frequency_it_differs_only_in_which_keys_it_evicts() {
+    follows_a_list(Eviction::Frequency);
+}
+
+fn follows_a_list(eviction: Eviction) {
     for seed in 0..300 {
         let (mut rng, (tell, told)) = (SmallRng::seed_from_u64(seed), mpsc::channel());
         let mut lru = Lru { capacity: 20, ..Lru::default() };
         let cache = Cache::<u8, u64>::new(20)
+            .with_eviction(eviction)
             .with_weigher(|_, &weight| weight)
             .on_evict(move |&key, _, cause| tell.send((key, cause)).unwrap());
+        let mut left = Vec::new();
+        let listen = |lru: &mut Lru, left: &mut Vec<_>| {
+            left.extend(told.try_iter());
+            let chosen = left.iter().filter(|(_, cause)| *cause == EvictionCause::Capacity);
+            let chosen = chosen.map(|&(key, _)| key).collect();
+            lru.chosen = (eviction != Eviction::Recency).then_some(chosen);
+        };
         // Hits with no insertion between them may count as simultaneous, so there are none such.
         let mut may_hit = true;
         for step in 0..200 {
@@ -70,6 +91,7 @@ fn a_cache_follows_an_lru_list() {
                 (1, _) => {
                     lru.capacity = rng.random_range(0..30);
                     cache.set_capacity(lru.capacity);
+                    listen(&mut lru, &mut left);
                     lru.fit();
                 }
                 (2..5, _) => {
@@ -92,28 +114,38 @@ fn a_cache_follows_an_lru_list() {
                             weight
                         );
                     }
+                    listen(&mut lru, &mut left);
                     lru.insert(key, weight);
+                    assert_eq!(cache.peek(&key).is_some(), weight.max(1) <= lru.capacity);
                     may_hit = true;
                 }
             }
             let held: HashSet<_> = cache.iter().map(|(key, weight)| (key, *weight)).collect();
             assert_eq!(held, lru.entries.iter().copied().collect(), "seed {seed}, step {step}");
             assert_eq!((cache.len(), cache.weight()), (held.len(), lru.weight()));
-            let left: Vec<_> = told.try_iter().collect();
+            left.extend(told.try_iter());
             assert_eq!(left.len(), lru.left.len());
             assert!(lru.left.drain(..).all(|leaver| left.contains(&leaver)));
+            left.clear();
         }
     }
 }
 
 #[test]
 fn under_churn_no_key_has_two_fetchers_and_no_weight_leaks() {
+    let policy = Policy::new().stale_while_refreshing(ZERO);
+    churn(Cache::new(15), policy);
+    churn(Cache::new(15).with_eviction(Eviction::Frequency), policy);
+    churn(Cache::new(15).keep_unusable(ZERO), policy.stale_if_error(ZERO));
+}
+
+fn churn(cache: Cache<usize, u64>, policy: Policy) {
     const KEYS: usize = 12;
     let (ids, fetching) = (AtomicU64::new(0), [const { AtomicBool::new(false) }; KEYS]);
     let (left, seen) = (Arc::new(Mutex::new(Vec::new())), Mutex::new(HashSet::new()));
     let hooks = Arc::clone(&left);
-    let cache = Cache::<usize, u64>::new(15)
-        .with_policy(Policy::new().stale_while_refreshing(ZERO))
+    let cache = cache
+        .with_policy(policy)
         .with_weigher(|_, id| id % 5)
         .on_evict(move |_, &id, _| hooks.lock().unwrap().push(id));
 

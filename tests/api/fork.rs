@@ -127,3 +127,33 @@ fn a_childs_tasks_still_time_out() {
         in_child(time_out);
     });
 }
+
+#[test]
+#[cfg(feature = "keyed")]
+fn a_childs_cache_has_its_own_queues_and_threads() {
+    alone(|| {
+        let (parent, (resume, resumed)) = (std::process::id(), mpsc::channel::<()>());
+        let resumed = Mutex::new(resumed);
+        let cache = freshslot::Cache::<u32, u32>::new(10).in_background(move |_, _| {
+            if std::process::id() == parent {
+                _ = resumed.lock().unwrap().recv();
+            }
+            Ok(Fetched::forever(std::process::id()))
+        });
+        // In each queue one fetch hangs, and one waits behind it.
+        let cache = cache.max_refreshes(1).max_loads(1);
+        for key in 0..2 {
+            cache.set(key, Fetched::new(0, ZERO));
+            assert_eq!(*cache.get(&key).unwrap(), 0);
+            assert!(cache.get_with(&(2 + key), Access::new().timeout(ZERO)).is_err());
+        }
+        let all_come_from =
+            |process| eventually(|| (0..5).all(|key| *cache.get(&key).unwrap() == process));
+        in_child(|| {
+            all_come_from(std::process::id());
+            assert!(cache.shutdown_timeout(MINUTE));
+        });
+        drop(resume);
+        all_come_from(parent);
+    });
+}

@@ -8,6 +8,12 @@ mod backoff;
 #[cfg(feature = "keyed")]
 mod cache;
 #[cfg(feature = "keyed")]
+mod cache_expiry;
+#[cfg(feature = "keyed")]
+mod cache_frequency;
+#[cfg(feature = "keyed")]
+mod cache_keys;
+#[cfg(feature = "keyed")]
 mod cache_model;
 mod change_hook;
 mod control;

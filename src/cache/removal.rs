@@ -1,0 +1,112 @@
+//! The half of a removal that runs with no lock held: emptying cells, hooks and destructors.
+
+use std::mem::needs_drop;
+
+use super::Cache;
+use super::by_id::Id;
+use super::eviction::EvictionCause;
+use super::guard::{KeyGuard, Purpose};
+use super::index::{Index, Task};
+use super::node::Node;
+use crate::core::Kept;
+use crate::observe;
+use crate::sync::{MutexGuard, SlimArc};
+use crate::time::{Span, Time};
+use crate::util::{Panics, lock};
+
+/// How many dead values, and how many retired nodes, one write removes on its way.
+pub(super) const A_FEW: usize = 4;
+/// How many removals are decided before the lock is released.
+const BATCH: usize = 64;
+
+impl<K, V> Cache<K, V> {
+    /// Ends a change to the index: does `task`, evicts until the cache fits, and removes up to
+    /// `dead` more dead values. Returns how many dead values left. It passes on the first panic of
+    /// a hook or destructor, once all the rest have run.
+    pub(super) fn settle<'a>(
+        &'a self,
+        mut index: MutexGuard<'a, Index<K, V>>,
+        task: Option<Task<'a, K, V>>,
+        newest: Id,
+        mut dead: usize,
+    ) -> usize {
+        let mut tasks = Vec::from_iter(task);
+        for _ in 0..index.retired.len().min(dead) {
+            match index.retired.pop_front() {
+                Some(node) if SlimArc::strong_count(&node) == 1 => tasks.push(Task::Drop(node)),
+                still_shared => index.retired.extend(still_shared),
+            }
+        }
+        let (mut panics, mut expired) = (Panics::default(), 0);
+        loop {
+            let mut next = || {
+                index.make_room(self, newest).or_else(|| {
+                    dead = dead.checked_sub(1)?;
+                    index.evict_dead(self)
+                })
+            };
+            let is_done = (0..BATCH).any(|_| next().map(|task| tasks.push(task)).is_none());
+            drop(index);
+            for task in tasks.drain(..) {
+                expired += usize::from(self.run(task, &mut panics) == Some(EvictionCause::Expired));
+            }
+            if is_done {
+                panics.resume();
+                return expired;
+            }
+            index = lock(&self.index);
+        }
+    }
+
+    /// Returns why a value left, if one did.
+    fn run(&self, task: Task<'_, K, V>, panics: &mut Panics) -> Option<EvictionCause> {
+        match task {
+            Task::Evict(cell, cause) => {
+                let node = cell.take();
+                if let Some(entry) = node.entry.swap(None) {
+                    panics.catch(|| self.report_eviction(&node.key, &entry.value, cause));
+                    panics.catch(|| drop(entry));
+                }
+                panics.catch(|| self.retire(node));
+                return Some(cause);
+            }
+            Task::EvictActive(key) => {
+                let mut cause = None;
+                panics.catch(|| cause = KeyGuard::new(self, key, Purpose::Look).evict_chosen());
+                return cause;
+            }
+            Task::Forget(cell, inner) => {
+                panics.catch(|| self.retire(cell.take()));
+                panics.catch(|| drop(inner));
+            }
+            Task::Drop(node) => panics.catch(|| drop(node)),
+        }
+        None
+    }
+
+    /// Drops a node that has left the table. If a lookup still has it, as one for a key with a
+    /// like hash may, a later write drops it, so that no hit runs another key's destructor.
+    pub(super) fn retire(&self, node: SlimArc<Node<K, V>>) {
+        // The `ArcSwap` write that emptied its cell has given each such lookup a count of its own.
+        if needs_drop::<K>() && SlimArc::strong_count(&node) > 1 {
+            lock(&self.index).retired.push_back(node);
+        }
+    }
+
+    pub(super) fn report_eviction(&self, key: &K, value: &V, cause: EvictionCause) {
+        let labels = [("name", self.settings.name::<V>()), ("cause", cause.label())];
+        observe::count("freshslot_evictions_total", &labels);
+        if let Some(hook) = &self.on_evict {
+            hook(key, value, cause);
+        }
+    }
+
+    /// When a value is dead. `so_far` is the answer that its key had before.
+    pub(super) fn deadline(&self, kept: Kept, so_far: Time) -> Time {
+        match kept.usable_until {
+            _ if self.keep_unusable == Span::MAX => Time::NEVER,
+            Some(until) => until + self.keep_unusable,
+            None => so_far.min(self.settings.clock.now() + self.keep_unusable),
+        }
+    }
+}

@@ -1,0 +1,64 @@
+//! For an owner of many values, which takes values away and keeps no [`Inner`] for an idle one.
+
+use std::sync::Arc;
+
+use super::Owner;
+use super::lock::{Inner, update};
+use super::state::State;
+use crate::entry::Entry;
+use crate::settings::Settings;
+use crate::time::Time;
+
+/// A value that is held, or rejected and kept for the next fetcher.
+#[derive(Clone, Copy)]
+pub(crate) struct Kept {
+    pub weight: u64,
+    /// From when the policy lets nobody be served it. `None` if it was rejected.
+    pub usable_until: Option<Time>,
+}
+
+impl<T> Inner<T> {
+    /// What [`idle_fetches`](Self::idle_fetches) stood for.
+    pub fn idle(fetches: u64) -> Self {
+        Self { fetches, ..Self::new() }
+    }
+
+    /// The count of fetches, if there is nothing else to remember.
+    pub fn idle_fetches(&self, settings: &Settings) -> Option<u64> {
+        let held_back_until = self.next_early.max(self.next_reject);
+        let is_idle = matches!(self.state, State::Idle)
+            && self.waiters.is_empty()
+            && self.rejected.is_none()
+            && self.failures.total == 0
+            && self.invalidated_at == Time::ZERO
+            && (held_back_until == Time::ZERO || settings.clock.now() >= held_back_until);
+        is_idle.then_some(self.fetches)
+    }
+
+    /// Whether the last fetch failed.
+    pub fn has_failure(&self) -> bool {
+        self.failures.consecutive > 0
+    }
+
+    /// `held` is what the owner's `ArcSwap` holds.
+    pub fn kept(&self, held: Option<&Entry<T>>, settings: &Settings) -> Option<Kept> {
+        let usable_until = held.map(|Entry { times, .. }| {
+            // Until a refresh has failed, either stale limit may yet be the one that serves it.
+            let limit = |failing| times.usable_until(&settings.policy, failing);
+            limit(true).max(limit(self.failures.failing))
+        });
+        Some(Kept { weight: held.or(self.rejected.as_deref())?.weight(), usable_until })
+    }
+}
+
+/// Takes the kept value away if `reason` gives one. That runs under the lock. A running fetch goes
+/// on, and no event is reported.
+pub(crate) fn take_if<T, R>(
+    owner: &impl Owner<T>,
+    reason: impl FnOnce(Option<Kept>) -> Option<R>,
+) -> Option<(Arc<Entry<T>>, R)> {
+    update(owner, |locked| {
+        let reason = reason(locked.inner.kept(locked.held().map(|held| &**held), locked.settings))?;
+        Some((locked.take_previous()?, reason))
+    })
+}
