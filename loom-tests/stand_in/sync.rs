@@ -122,6 +122,10 @@ impl<T> ArcSwapOption<T> {
         Guard(self.at(self.current.load(Acquire)))
     }
 
+    pub fn into_inner(self) -> Option<Arc<T>> {
+        self.load_full()
+    }
+
     pub fn load_full(&self) -> Option<Arc<T>> {
         self.load().0
     }

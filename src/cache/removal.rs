@@ -1,6 +1,7 @@
 //! The half of a removal that runs with no lock held: emptying cells, hooks and destructors.
 
 use std::mem::needs_drop;
+use std::sync::Arc;
 
 use super::Cache;
 use super::by_id::Id;
@@ -9,6 +10,7 @@ use super::guard::{KeyGuard, Purpose};
 use super::index::{Index, Task};
 use super::node::Node;
 use crate::core::Kept;
+use crate::entry::Entry;
 use crate::observe;
 use crate::sync::{MutexGuard, SlimArc};
 use crate::time::{Span, Time};
@@ -30,7 +32,8 @@ impl<K, V> Cache<K, V> {
         newest: Id,
         mut dead: usize,
     ) -> usize {
-        let mut tasks = Vec::from_iter(task);
+        let mut tasks = Vec::new();
+        tasks.extend(task);
         for _ in 0..index.retired.len().min(dead) {
             match index.retired.pop_front() {
                 Some(node) if SlimArc::strong_count(&node) == 1 => tasks.push(Task::Drop(node)),
@@ -62,12 +65,22 @@ impl<K, V> Cache<K, V> {
     fn run(&self, task: Task<'_, K, V>, panics: &mut Panics) -> Option<EvictionCause> {
         match task {
             Task::Evict(cell, cause) => {
-                let node = cell.take();
-                if let Some(entry) = node.entry.swap(None) {
-                    panics.catch(|| self.report_eviction(&node.key, &entry.value, cause));
+                let mut report = |key: &K, entry: Option<Arc<Entry<V>>>| {
+                    let Some(entry) = entry else { return };
+                    panics.catch(|| self.report_eviction(key, &entry.value, cause));
                     panics.catch(|| drop(entry));
+                };
+                // Dropping an `ArcSwap` costs as much as writing it, so most nodes do just one.
+                match SlimArc::try_unwrap(cell.take()) {
+                    Ok(Node { key, entry, .. }) => {
+                        report(&key, entry.into_inner());
+                        panics.catch(|| drop(key));
+                    }
+                    Err(node) => {
+                        report(&node.key, node.entry.swap(None));
+                        panics.catch(|| self.retire(node));
+                    }
                 }
-                panics.catch(|| self.retire(node));
                 return Some(cause);
             }
             Task::EvictActive(key) => {
