@@ -135,3 +135,24 @@ impl Clock {
         left.min(longest).duration()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The deadline starts far enough away to pass through every tier.
+    #[test]
+    fn the_system_clock_is_exact_all_the_way_to_a_deadline() {
+        let clock = Clock::System;
+        let deadline = clock.now() + Span::millis(1300);
+        loop {
+            let (began, is_before, ended) = (clock.now(), clock.is_before(deadline), clock.now());
+            assert!(began <= ended);
+            if !is_before {
+                return assert!(deadline <= ended);
+            }
+            assert!(began < deadline);
+            std::thread::sleep(Duration::from_micros(200));
+        }
+    }
+}
