@@ -95,9 +95,15 @@ impl<T> Snapshot<T> {
 
     #[inline]
     pub(crate) fn entry(this: &Self) -> &Arc<Entry<T>> {
+        /// It cannot unwind, so a caller has no cleanup that would keep the guard on the stack.
+        #[cold]
+        extern "C" fn empty() -> ! {
+            unreachable!("both constructors hold an entry")
+        }
+
         match &*this.0 {
             Some(entry) => entry,
-            None => unreachable!("both constructors hold an entry"),
+            None => empty(),
         }
     }
 }
