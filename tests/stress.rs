@@ -2,12 +2,12 @@
 //! stall, and changes from outside. Half of the threads await their calls, and drop some of them.
 //! `FRESHSLOT_STRESS_SECONDS` sets the length of the whole run.
 
+#[path = "common/any_type.rs"]
+#[expect(dead_code, reason = "nothing is shut down here")]
+mod any_type;
 #[cfg(feature = "keyed")]
 #[path = "common/many_keys.rs"]
 mod many_keys;
-#[path = "common/subject.rs"]
-#[expect(dead_code, reason = "nothing is shut down here")]
-mod subject;
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::collections::HashSet;
@@ -22,7 +22,7 @@ use freshslot::{Access, Attempt, Backoff, BoxError, Error, Fetched, Policy};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
-use self::subject::{Kind, Subject};
+use self::any_type::{AnyType, Kind};
 
 const THREADS: u64 = 32;
 /// Between two phases all threads have stopped, which is when the heap is measured.
@@ -111,7 +111,7 @@ fn fetch(tally: &Arc<Tally>, attempt: &Attempt<'_, Value>) -> Result<Fetched<Val
     }
 }
 
-fn hammer(subject: &dyn Subject<Value>, tally: &Arc<Tally>, seed: u64, until: Instant) {
+fn hammer(slot: &dyn AnyType<Value>, tally: &Arc<Tally>, seed: u64, until: Instant) {
     let mut rng = SmallRng::seed_from_u64(seed);
     let (mut last_fetch, mut last_set) = (0, 0);
     while Instant::now() < until {
@@ -119,7 +119,7 @@ fn hammer(subject: &dyn Subject<Value>, tally: &Arc<Tally>, seed: u64, until: In
         let access = match rng.random_range(0..400) {
             0 => {
                 let _in_order = tally.setting.lock().unwrap();
-                subject.set(value(
+                slot.set(value(
                     tally,
                     0,
                     tally.sets.fetch_add(1, SeqCst) + 1,
@@ -129,9 +129,9 @@ fn hammer(subject: &dyn Subject<Value>, tally: &Arc<Tally>, seed: u64, until: In
             }
             change @ 1..4 => {
                 match change {
-                    1 => subject.expire(),
-                    2 => subject.invalidate(),
-                    _ => _ = subject.peek().map(|held| subject.reject(&held)),
+                    1 => slot.expire(),
+                    2 => slot.invalidate(),
+                    _ => _ = slot.peek().map(|held| slot.reject(&held)),
                 }
                 continue;
             }
@@ -142,9 +142,9 @@ fn hammer(subject: &dyn Subject<Value>, tally: &Arc<Tally>, seed: u64, until: In
         };
         let polls = if rng.random_ratio(1, 8) { rng.random_range(1..4) } else { usize::MAX };
         let read = || match access {
-            _ if seed % 2 == 1 => subject.await_with(access.unwrap_or_default(), polls),
-            Some(access) => Some(subject.get_with(access)),
-            None => Some(subject.get()),
+            _ if seed % 2 == 1 => slot.await_with(access.unwrap_or_default(), polls),
+            Some(access) => Some(slot.get_with(access)),
+            None => Some(slot.get()),
         };
         let Some(answer) = catch_unwind(AssertUnwindSafe(read)).transpose() else { continue };
         match answer {
@@ -172,18 +172,17 @@ fn stress(kind: Kind, length: Duration) {
         .backoff(Backoff::fibonacci(tiny(20), tiny(200)))
         .min_interval(tiny(10));
     let theirs = Arc::clone(&tally);
-    let subject: Arc<dyn Subject<Value>> = kind
+    let slot: Arc<dyn AnyType<Value>> = kind
         .build(policy, None, Arc::new(move |attempt| fetch(&theirs, attempt)), |_, _| ())
         .into();
 
     let phase = |phase: u32| {
         let (until, (running, ended)) = (Instant::now() + length / PHASES, mpsc::channel::<()>());
         let spawn = |index| {
-            let (subject, tally, running) =
-                (Arc::clone(&subject), Arc::clone(&tally), running.clone());
+            let (slot, tally, running) = (Arc::clone(&slot), Arc::clone(&tally), running.clone());
             thread::spawn(move || {
                 let _running = running;
-                hammer(&*subject, &tally, u64::from(phase) * THREADS + index, until);
+                hammer(&*slot, &tally, u64::from(phase) * THREADS + index, until);
             })
         };
         let threads: Vec<_> = (0..THREADS).map(spawn).collect();
@@ -191,11 +190,11 @@ fn stress(kind: Kind, length: Duration) {
         let end = ended.recv_timeout(length + STUCK);
         assert_eq!(end, Err(mpsc::RecvTimeoutError::Disconnected), "a waiter is stuck");
         threads.into_iter().for_each(|thread| thread.join().unwrap());
-        wait_until(|| !subject.status().refreshing, "a fetch is stuck");
+        wait_until(|| !slot.status().refreshing, "a fetch is stuck");
         HEAP.load(Relaxed) / 1024
     };
     let heap: Vec<_> = (0..PHASES).map(phase).collect();
-    drop(subject);
+    drop(slot);
     wait_until(|| tally.alive.lock().unwrap().is_empty(), "a value was never dropped");
 
     let [calls, fetches, values] =

@@ -8,29 +8,29 @@ const FORCE: Access = Access::new().max_age(ZERO);
 
 #[test]
 fn peek_just_returns() {
-    each(Policy::token(), |rig| {
-        assert_eq!(rig.held(), None);
-        rig.set(Fetched::new(7, ZERO));
-        assert_eq!((rig.held(), rig.status().fetches), (Some(7), 0));
+    each(Policy::token(), |fixture| {
+        assert_eq!(fixture.held(), None);
+        fixture.set(Fetched::new(7, ZERO));
+        assert_eq!((fixture.held(), fixture.status().fetches), (Some(7), 0));
     });
 }
 
 #[test]
 fn no_rule_waits_for_any_value_and_never_triggers() {
-    each(Policy::new(), |rig| {
-        rig.script(|_, number| Ok(Fetched::forever(number)));
-        assert_eq!(rig.read_with(Access::default()), Ok(1));
-        rig.clock.advance(1000 * HOUR);
-        assert_eq!((rig.read_with(Access::new()), rig.fetches()), (Ok(1), 1));
+    each(Policy::new(), |fixture| {
+        fixture.script(|_, number| Ok(Fetched::forever(number)));
+        assert_eq!(fixture.read_with(Access::default()), Ok(1));
+        fixture.clock.advance(1000 * HOUR);
+        assert_eq!((fixture.read_with(Access::new()), fixture.fetches()), (Ok(1), 1));
     });
 }
 
 #[test]
 fn refresh_after_zero_always_triggers() {
-    each_background(Policy::new(), |rig| {
-        rig.set(Fetched::forever(0));
+    each_background(Policy::new(), |fixture| {
+        fixture.set(Fetched::forever(0));
         assert_eq!(
-            [0, 1, 2].map(|_| rig.read_with(Access::new().refresh_after(ZERO)).unwrap()),
+            [0, 1, 2].map(|_| fixture.read_with(Access::new().refresh_after(ZERO)).unwrap()),
             [0, 1, 2]
         );
     });
@@ -38,15 +38,15 @@ fn refresh_after_zero_always_triggers() {
 
 #[test]
 fn refresh_after_triggers_on_an_aged_value_and_survives_a_failure() {
-    each(Policy::new(), |rig| {
+    each(Policy::new(), |fixture| {
         let access = Access::new().refresh_after(MINUTE);
-        rig.set(Fetched::forever(7));
-        rig.go_down();
-        rig.clock.advance(MINUTE - NANO);
-        assert_eq!((rig.read_with(access), rig.fetches()), (Ok(7), 0));
-        rig.clock.advance(NANO);
+        fixture.set(Fetched::forever(7));
+        fixture.go_down();
+        fixture.clock.advance(MINUTE - NANO);
+        assert_eq!((fixture.read_with(access), fixture.fetches()), (Ok(7), 0));
+        fixture.clock.advance(NANO);
         assert_eq!(
-            (rig.read_with(access), rig.read_with(access), rig.fetches()),
+            (fixture.read_with(access), fixture.read_with(access), fixture.fetches()),
             (Ok(7), Ok(7), 1)
         );
     });
@@ -54,30 +54,30 @@ fn refresh_after_triggers_on_an_aged_value_and_survives_a_failure() {
 
 #[test]
 fn max_age_waits_on_an_aged_value() {
-    each(Policy::new(), |rig| {
+    each(Policy::new(), |fixture| {
         let access = Access::new().max_age(MINUTE);
-        rig.set(Fetched::forever(7));
-        rig.clock.advance(MINUTE - NANO);
-        assert_eq!(rig.read_with(access), Ok(7));
-        rig.clock.advance(NANO);
-        assert_eq!(rig.read_with(access), Ok(1));
+        fixture.set(Fetched::forever(7));
+        fixture.clock.advance(MINUTE - NANO);
+        assert_eq!(fixture.read_with(access), Ok(7));
+        fixture.clock.advance(NANO);
+        assert_eq!(fixture.read_with(access), Ok(1));
     });
 }
 
 #[test]
 fn a_call_can_trigger_or_wait_unless_the_value_is_newer_than_a_time() {
     for rule in [Access::refresh_after, Access::max_age] {
-        each(Policy::new(), |rig| {
-            rig.set(Fetched::forever(7));
-            rig.clock.advance(SECOND);
-            let edited = rig.clock.now();
+        each(Policy::new(), |fixture| {
+            fixture.set(Fetched::forever(7));
+            fixture.clock.advance(SECOND);
+            let edited = fixture.clock.now();
             for _ in 0..3 {
-                rig.clock.advance(SECOND);
-                _ = rig.read_with(rule(
+                fixture.clock.advance(SECOND);
+                _ = fixture.read_with(rule(
                     Access::new(),
-                    rig.clock.now().duration_since(edited).unwrap(),
+                    fixture.clock.now().duration_since(edited).unwrap(),
                 ));
-                assert_eq!(rig.held(), Some(1));
+                assert_eq!(fixture.held(), Some(1));
             }
         });
     }
@@ -85,22 +85,22 @@ fn a_call_can_trigger_or_wait_unless_the_value_is_newer_than_a_time() {
 
 #[test]
 fn two_thresholds_trigger_first_and_wait_later() {
-    each_background(Policy::new(), |rig| {
+    each_background(Policy::new(), |fixture| {
         let access = Access::new().refresh_after(MINUTE).max_age(HOUR);
-        rig.serve_for(100 * HOUR);
-        rig.set(Fetched::forever(7));
-        rig.clock.advance(MINUTE);
-        assert_eq!((rig.read_with(access), rig.held()), (Ok(7), Some(1)));
-        rig.clock.advance(HOUR);
-        assert_eq!(rig.read_with(access), Ok(2));
+        fixture.serve_for(100 * HOUR);
+        fixture.set(Fetched::forever(7));
+        fixture.clock.advance(MINUTE);
+        assert_eq!((fixture.read_with(access), fixture.held()), (Ok(7), Some(1)));
+        fixture.clock.advance(HOUR);
+        assert_eq!(fixture.read_with(access), Ok(2));
     });
 }
 
 #[test]
 fn max_age_zero_does_not_take_a_fetch_that_began_earlier() {
-    each(Policy::new(), |rig| {
-        let older = rig.hold_fetch();
-        let waiter = rig.waiter(FORCE);
+    each(Policy::new(), |fixture| {
+        let older = fixture.hold_fetch();
+        let waiter = fixture.waiter(FORCE);
         _ = older.end(Ok(Fetched::forever(7)));
         assert_eq!(waiter.join().unwrap().unwrap(), 2);
     });
@@ -108,52 +108,52 @@ fn max_age_zero_does_not_take_a_fetch_that_began_earlier() {
 
 #[test]
 fn a_slow_fetch_meets_max_age() {
-    each(Policy::new(), |rig| {
-        let clock = rig.clock.clone();
-        rig.script(move |_, number| {
+    each(Policy::new(), |fixture| {
+        let clock = fixture.clock.clone();
+        fixture.script(move |_, number| {
             clock.advance(HOUR);
             Ok(Fetched::forever(number))
         });
-        assert_eq!([rig.read_with(FORCE), rig.read_with(FORCE)], [Ok(1), Ok(2)]);
+        assert_eq!([fixture.read_with(FORCE), fixture.read_with(FORCE)], [Ok(1), Ok(2)]);
     });
 }
 
 #[test]
 fn min_ttl_waits_for_a_longer_life_or_says_that_there_is_none() {
-    each(Policy::new(), |rig| {
-        rig.set(Fetched::new(7, 30 * SECOND));
-        assert_eq!(rig.read_with(Access::new().min_ttl(30 * SECOND - NANO)), Ok(7));
-        assert_eq!(rig.read_with(Access::new().min_ttl(30 * SECOND)), Ok(1));
+    each(Policy::new(), |fixture| {
+        fixture.set(Fetched::new(7, 30 * SECOND));
+        assert_eq!(fixture.read_with(Access::new().min_ttl(30 * SECOND - NANO)), Ok(7));
+        assert_eq!(fixture.read_with(Access::new().min_ttl(30 * SECOND)), Ok(1));
 
-        let error = rig.get_with(Access::new().min_ttl(MINUTE)).unwrap_err();
+        let error = fixture.get_with(Access::new().min_ttl(MINUTE)).unwrap_err();
         assert!(matches!(error, Error::Unsatisfied { age: ZERO, remaining: Some(MINUTE), .. }));
         assert_eq!(
             error.to_string(),
             "the value (age 0ns, 60s left) does not meet this call's rules"
         );
-        assert_eq!((rig.read(), rig.fetches()), (Ok(2), 2));
+        assert_eq!((fixture.read(), fixture.fetches()), (Ok(2), 2));
 
-        rig.set(Fetched::forever(7));
-        assert_eq!(rig.read_with(Access::new().min_ttl(std::time::Duration::MAX)), Ok(7));
+        fixture.set(Fetched::forever(7));
+        assert_eq!(fixture.read_with(Access::new().min_ttl(std::time::Duration::MAX)), Ok(7));
     });
 }
 
 #[test]
 fn waiters_on_a_rule_that_cannot_be_met_share_one_more_fetch_at_most() {
-    each(Policy::new(), |rig| {
-        let older = rig.hold_fetch();
-        let waiters = [(); 4].map(|()| rig.waiter(Access::new().min_ttl(HOUR)));
+    each(Policy::new(), |fixture| {
+        let older = fixture.hold_fetch();
+        let waiters = [(); 4].map(|()| fixture.waiter(Access::new().min_ttl(HOUR)));
         _ = older.end(Ok(Fetched::new(7, MINUTE)));
         for waiter in waiters {
             assert!(matches!(waiter.join().unwrap(), Err(Error::Unsatisfied { .. })));
         }
-        assert_eq!(rig.fetches(), 2);
+        assert_eq!(fixture.fetches(), 2);
     });
 }
 
 #[test]
 fn the_strictest_rule_wins_in_either_order() {
-    each(Policy::new(), |rig| {
+    each(Policy::new(), |fixture| {
         let none = Access::new();
         for (a, b) in [(SECOND, HOUR), (HOUR, SECOND)] {
             let strict = [
@@ -162,22 +162,22 @@ fn the_strictest_rule_wins_in_either_order() {
                 none.min_ttl(a).min_ttl(b),
             ];
             for access in strict {
-                rig.set(Fetched::new(0, MINUTE));
-                rig.clock.advance(SECOND);
-                _ = rig.read_with(access);
-                assert_ne!(rig.held(), Some(0));
+                fixture.set(Fetched::new(0, MINUTE));
+                fixture.clock.advance(SECOND);
+                _ = fixture.read_with(access);
+                assert_ne!(fixture.held(), Some(0));
             }
         }
-        rig.invalidate();
-        let fetch = rig.hold_fetch();
+        fixture.invalidate();
+        let fetch = fixture.hold_fetch();
         for (a, b) in [(ZERO, HOUR), (HOUR, ZERO)] {
-            assert!(matches!(rig.get_with(none.timeout(a).timeout(b)), Err(Error::Timeout)));
+            assert!(matches!(fixture.get_with(none.timeout(a).timeout(b)), Err(Error::Timeout)));
         }
         _ = fetch.end(Ok(Fetched::forever(7)));
-        rig.go_down();
+        fixture.go_down();
         for (a, b) in [(1, 9), (9, 1)] {
-            rig.set(Fetched::forever(7));
-            assert_eq!(rig.read_with(FORCE.give_up_after(a).give_up_after(b)), Ok(7));
+            fixture.set(Fetched::forever(7));
+            assert_eq!(fixture.read_with(FORCE.give_up_after(a).give_up_after(b)), Ok(7));
         }
     });
 }
@@ -231,56 +231,56 @@ fn unknown_key_ids_cost_one_fetch_for_each_cool_down() {
 
 #[test]
 fn a_forced_wait_obeys_min_interval_even_on_an_expired_value() {
-    each(Policy::new().min_interval(MINUTE), |rig| {
-        rig.serve_for(ZERO);
-        assert_eq!((rig.read(), rig.read_with(FORCE)), (Ok(1), Ok(2)));
-        rig.clock.advance(MINUTE - NANO);
-        assert!(matches!(rig.get_with(FORCE), Err(Error::Unsatisfied { .. })));
-        rig.clock.advance(NANO);
-        assert_eq!(rig.read_with(FORCE), Ok(3));
+    each(Policy::new().min_interval(MINUTE), |fixture| {
+        fixture.serve_for(ZERO);
+        assert_eq!((fixture.read(), fixture.read_with(FORCE)), (Ok(1), Ok(2)));
+        fixture.clock.advance(MINUTE - NANO);
+        assert!(matches!(fixture.get_with(FORCE), Err(Error::Unsatisfied { .. })));
+        fixture.clock.advance(NANO);
+        assert_eq!(fixture.read_with(FORCE), Ok(3));
     });
 }
 
 #[test]
 fn a_forced_wait_obeys_the_backoff() {
-    each(Policy::new(), |rig| {
-        rig.set(Fetched::forever(7));
-        rig.go_down();
+    each(Policy::new(), |fixture| {
+        fixture.set(Fetched::forever(7));
+        fixture.go_down();
         for _ in 0..2 {
             assert_eq!(
-                (rig.read_with(FORCE), rig.fetches()),
+                (fixture.read_with(FORCE), fixture.fetches()),
                 (Err("fetch failed: down".into()), 1)
             );
         }
-        rig.serve_for(HOUR);
-        rig.clock.advance(5 * SECOND);
-        assert_eq!(rig.read_with(FORCE), Ok(2));
+        fixture.serve_for(HOUR);
+        fixture.clock.advance(5 * SECOND);
+        assert_eq!(fixture.read_with(FORCE), Ok(2));
     });
 }
 
 #[test]
 fn a_call_that_has_given_up_takes_the_held_value_and_still_refreshes() {
-    each(Policy::new(), |rig| {
+    each(Policy::new(), |fixture| {
         let access = FORCE.give_up_after(1);
-        rig.set(Fetched::forever(7));
-        rig.go_down();
+        fixture.set(Fetched::forever(7));
+        fixture.go_down();
         assert_eq!(
-            (rig.read_with(access), rig.read_with(access), rig.fetches()),
+            (fixture.read_with(access), fixture.read_with(access), fixture.fetches()),
             (Ok(7), Ok(7), 1)
         );
-        rig.clock.advance(5 * SECOND);
-        assert_eq!((rig.read_with(access), rig.fetches()), (Ok(7), 2));
+        fixture.clock.advance(5 * SECOND);
+        assert_eq!((fixture.read_with(access), fixture.fetches()), (Ok(7), 2));
     });
 }
 
 #[test]
 fn a_call_that_has_given_up_with_nothing_usable_does_not_wait() {
-    each(Policy::new(), |rig| {
-        rig.go_down();
-        assert!(rig.read().is_err());
-        let retry = rig.hold_fetch();
-        assert_eq!(rig.call(Access::new().give_up_after(1)), Err("fetch failed: down".into()));
-        let patient = rig.waiter(Access::new().give_up_after(2));
+    each(Policy::new(), |fixture| {
+        fixture.go_down();
+        assert!(fixture.read().is_err());
+        let retry = fixture.hold_fetch();
+        assert_eq!(fixture.call(Access::new().give_up_after(1)), Err("fetch failed: down".into()));
+        let patient = fixture.waiter(Access::new().give_up_after(2));
         _ = retry.end(Ok(Fetched::forever(7)));
         assert_eq!(patient.join().unwrap().unwrap(), 7);
     });
@@ -289,34 +289,32 @@ fn a_call_that_has_given_up_with_nothing_usable_does_not_wait() {
 #[test]
 fn a_background_call_waits_through_retries_each_after_its_backoff() {
     for (recovers_at, expected) in [(3, Some(3)), (4, None)] {
-        each_background(Policy::new().backoff(Backoff::fixed(MINUTE)), |rig| {
-            rig.script(
-                move |_, n| {
-                    if n < recovers_at { Err("down".into()) } else { Ok(Fetched::forever(n)) }
-                },
-            );
-            let waiter = rig.waiter(Access::new().give_up_after(3));
+        each_background(Policy::new().backoff(Backoff::fixed(MINUTE)), |fixture| {
+            fixture.script(move |_, n| {
+                if n < recovers_at { Err("down".into()) } else { Ok(Fetched::forever(n)) }
+            });
+            let waiter = fixture.waiter(Access::new().give_up_after(3));
             for failures in 1..3 {
-                rig.reported(failures);
-                assert_eq!((rig.fetches() as usize, waiter.is_finished()), (failures, false));
-                rig.clock.advance(MINUTE);
+                fixture.reported(failures);
+                assert_eq!((fixture.fetches() as usize, waiter.is_finished()), (failures, false));
+                fixture.clock.advance(MINUTE);
             }
-            assert_eq!((waiter.join().unwrap().ok(), rig.fetches()), (expected, 3));
+            assert_eq!((waiter.join().unwrap().ok(), fixture.fetches()), (expected, 3));
         });
     }
 }
 
 #[test]
 fn a_background_call_that_has_given_up_starts_a_fetch_without_waiting_for_it() {
-    each_background(Policy::new(), |rig| {
+    each_background(Policy::new(), |fixture| {
         let access = Access::new().give_up_after(1);
-        rig.go_down();
-        let down = rig.read_with(access);
-        assert_eq!((rig.read_with(access), rig.fetches()), (down.clone(), 1));
-        rig.clock.advance(5 * SECOND);
-        rig.serve_for(HOUR);
-        assert!([down, Ok(2)].contains(&rig.read_with(access)));
-        assert_eq!(rig.held(), Some(2));
+        fixture.go_down();
+        let down = fixture.read_with(access);
+        assert_eq!((fixture.read_with(access), fixture.fetches()), (down.clone(), 1));
+        fixture.clock.advance(5 * SECOND);
+        fixture.serve_for(HOUR);
+        assert!([down, Ok(2)].contains(&fixture.read_with(access)));
+        assert_eq!(fixture.held(), Some(2));
     });
 }
 
@@ -356,10 +354,10 @@ fn a_value_that_a_rule_refused_is_judged_again_once_it_is_renewed() {
 
 #[test]
 fn a_set_after_the_call_began_meets_max_age() {
-    each(Policy::new(), |rig| {
-        let older = rig.hold_fetch();
-        let waiter = rig.waiter(FORCE);
-        rig.set(Fetched::forever(9));
+    each(Policy::new(), |fixture| {
+        let older = fixture.hold_fetch();
+        let waiter = fixture.waiter(FORCE);
+        fixture.set(Fetched::forever(9));
         assert_eq!(waiter.join().unwrap().unwrap(), 9);
         assert_eq!(older.end(Ok(Fetched::forever(7))), Ok(9));
     });

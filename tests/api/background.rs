@@ -10,7 +10,7 @@ use freshslot::{Access, BackgroundSlot, Backoff, Error, Fetched, ManualClock, Po
 use crate::support::*;
 
 /// A slot whose every fetch announces itself and then waits for its outcome.
-struct Remote {
+struct Origin {
     clock: ManualClock,
     started: Receiver<()>,
     outcome: Sender<Outcome>,
@@ -18,7 +18,7 @@ struct Remote {
     cancelled: Receiver<bool>,
 }
 
-fn remote(policy: Policy) -> (BackgroundSlot<u32>, Remote) {
+fn scripted(policy: Policy) -> (BackgroundSlot<u32>, Origin) {
     let ((start, started), (outcome, outcomes)) = (mpsc::channel(), mpsc::channel());
     let (clock, (end, cancelled), outcomes) =
         (ManualClock::new(), mpsc::channel(), Mutex::new(outcomes));
@@ -29,10 +29,10 @@ fn remote(policy: Policy) -> (BackgroundSlot<u32>, Remote) {
             end.send(attempt.is_cancelled())?;
             outcome
         });
-    (slot, Remote { clock, started, outcome, cancelled })
+    (slot, Origin { clock, started, outcome, cancelled })
 }
 
-impl Remote {
+impl Origin {
     fn answer(&self, slot: &BackgroundSlot<u32>, outcome: Outcome) {
         self.started.recv_timeout(MINUTE).unwrap();
         self.outcome.send(outcome).unwrap();
@@ -51,66 +51,66 @@ fn an_initial_value_is_served_while_another_thread_fetches() {
 
 #[test]
 fn trigger_starts_one_fetch_within_min_interval_and_the_backoff() {
-    let (slot, remote) = remote(Policy::new().min_interval(SECOND));
+    let (slot, origin) = scripted(Policy::new().min_interval(SECOND));
     slot.set(Fetched::forever(0));
     let starts_after = |wait| {
-        remote.clock.advance(wait);
+        origin.clock.advance(wait);
         slot.trigger();
         slot.status().refreshing
     };
     assert!(starts_after(ZERO) && starts_after(ZERO));
-    remote.answer(&slot, Ok(Fetched::forever(1)));
+    origin.answer(&slot, Ok(Fetched::forever(1)));
     assert!(!starts_after(SECOND - NANO) && starts_after(NANO));
-    remote.answer(&slot, Err("down".into()));
+    origin.answer(&slot, Err("down".into()));
     assert!(!starts_after(5 * SECOND - NANO) && starts_after(NANO));
-    remote.answer(&slot, Ok(Fetched::forever(2)));
+    origin.answer(&slot, Ok(Fetched::forever(2)));
     assert_eq!((*slot.get().unwrap(), slot.status().fetches), (2, 3));
 }
 
 #[test]
 fn a_timeout_binds_the_caller_that_started_the_fetch() {
-    let (slot, remote) = remote(Policy::new().wait_timeout(SECOND / 100));
+    let (slot, origin) = scripted(Policy::new().wait_timeout(SECOND / 100));
     assert!(matches!(slot.get(), Err(Error::Timeout)));
-    remote.answer(&slot, Ok(Fetched::forever(7)));
-    assert_eq!((remote.cancelled.recv(), *slot.get().unwrap()), (Ok(false), 7));
+    origin.answer(&slot, Ok(Fetched::forever(7)));
+    assert_eq!((origin.cancelled.recv(), *slot.get().unwrap()), (Ok(false), 7));
 }
 
 #[test]
 fn no_expired_token_is_served_while_the_thread_is_frozen() {
-    let (slot, remote) = remote(Policy::token());
+    let (slot, origin) = scripted(Policy::token());
     slot.set(Fetched::new(7, HOUR));
     let slot = slot.keep_fresh();
-    remote.clock.advance(HOUR - MINUTE);
-    remote.started.recv().unwrap();
+    origin.clock.advance(HOUR - MINUTE);
+    origin.started.recv().unwrap();
     assert_eq!(*slot.get().unwrap(), 7);
-    remote.clock.advance(MINUTE);
+    origin.clock.advance(MINUTE);
     assert!(matches!(slot.get_with(Access::new().timeout(ZERO)), Err(Error::Timeout)));
 }
 
 #[test]
 fn keep_fresh_fetches_at_once_at_each_refresh_point_and_after_each_backoff() {
-    let (slot, remote) = remote(Policy::new().refresh_early(10 * SECOND));
+    let (slot, origin) = scripted(Policy::new().refresh_early(10 * SECOND));
     let slot = slot.keep_fresh().keep_fresh();
     let mut reader = slot.reader();
-    remote.answer(&slot, Ok(Fetched::new(1, MINUTE)));
+    origin.answer(&slot, Ok(Fetched::new(1, MINUTE)));
     assert_eq!(reader.peek(), Some(&1));
-    remote.clock.suspend(50 * SECOND);
-    remote.answer(&slot, Err("down".into()));
-    remote.clock.advance(5 * SECOND);
-    remote.answer(&slot, Ok(Fetched::forever(2)));
+    origin.clock.suspend(50 * SECOND);
+    origin.answer(&slot, Err("down".into()));
+    origin.clock.advance(5 * SECOND);
+    origin.answer(&slot, Ok(Fetched::forever(2)));
     assert_eq!((reader.peek(), slot.status().fetches), (Some(&2), 3));
     assert!(reader.reject());
-    remote.answer(&slot, Ok(Fetched::forever(3)));
+    origin.answer(&slot, Ok(Fetched::forever(3)));
     assert_eq!(reader.peek(), Some(&3));
 }
 
 #[test]
 fn keep_fresh_gets_past_a_hung_fetch() {
-    let (slot, remote) = remote(Policy::new().abandon_after(MINUTE));
+    let (slot, origin) = scripted(Policy::new().abandon_after(MINUTE));
     let slot = slot.keep_fresh();
-    remote.started.recv().unwrap();
-    remote.clock.advance(HOUR);
-    assert_eq!(remote.started.recv_timeout(MINUTE), Ok(()));
+    origin.started.recv().unwrap();
+    origin.clock.advance(HOUR);
+    assert_eq!(origin.started.recv_timeout(MINUTE), Ok(()));
     assert_eq!(slot.status().failed_fetches, 1);
 }
 
@@ -126,36 +126,36 @@ fn keep_fresh_rests_between_fetches() {
 
 #[test]
 fn keep_fresh_leaves_min_interval_between_good_fetches() {
-    let (slot, remote) = remote(Policy::new().min_interval(SECOND).backoff(Backoff::fixed(NANO)));
+    let (slot, origin) = scripted(Policy::new().min_interval(SECOND).backoff(Backoff::fixed(NANO)));
     let slot = slot.keep_fresh();
-    remote.answer(&slot, Ok(Fetched::new(1, ZERO)));
+    origin.answer(&slot, Ok(Fetched::new(1, ZERO)));
     for next in 2..4 {
-        remote.clock.advance(SECOND - NANO);
-        assert!(remote.started.recv_timeout(SECOND / 10).is_err());
-        remote.clock.advance(NANO);
-        remote.answer(&slot, Ok(Fetched::new(next, ZERO)));
+        origin.clock.advance(SECOND - NANO);
+        assert!(origin.started.recv_timeout(SECOND / 10).is_err());
+        origin.clock.advance(NANO);
+        origin.answer(&slot, Ok(Fetched::new(next, ZERO)));
     }
-    remote.clock.advance(SECOND);
-    remote.answer(&slot, Err("down".into()));
-    remote.clock.advance(NANO);
-    remote.answer(&slot, Ok(Fetched::new(4, ZERO)));
+    origin.clock.advance(SECOND);
+    origin.answer(&slot, Err("down".into()));
+    origin.clock.advance(NANO);
+    origin.answer(&slot, Ok(Fetched::new(4, ZERO)));
     assert!(slot.reject(&slot.peek().unwrap()));
-    remote.answer(&slot, Ok(Fetched::forever(5)));
+    origin.answer(&slot, Ok(Fetched::forever(5)));
     assert_eq!(slot.status().fetches, 6);
 }
 
 #[test]
 fn shutdown_cancels_the_fetch_and_wakes_the_waiters() {
-    let (slot, remote) = remote(Policy::new());
+    let (slot, origin) = scripted(Policy::new());
     slot.set(Fetched::new(7, ZERO));
     let clone = slot.clone();
     let waiter = waiter(move || clone.get_with(Access::new().max_age(ZERO)));
-    remote.started.recv().unwrap();
+    origin.started.recv().unwrap();
     slot.shutdown();
     assert!(matches!(waiter.join().unwrap(), Err(Error::Shutdown)));
 
-    remote.outcome.send(Ok(Fetched::forever(8))).unwrap();
-    assert_eq!(remote.cancelled.recv(), Ok(true));
+    origin.outcome.send(Ok(Fetched::forever(8))).unwrap();
+    assert_eq!(origin.cancelled.recv(), Ok(true));
     eventually(|| !slot.status().refreshing);
     slot.trigger();
     assert_eq!((*slot.get().unwrap(), slot.status().refreshing), (7, false));
@@ -165,16 +165,16 @@ fn shutdown_cancels_the_fetch_and_wakes_the_waiters() {
 
 #[test]
 fn only_dropping_the_last_clone_cancels() {
-    let (slot, remote) = remote(Policy::new());
+    let (slot, origin) = scripted(Policy::new());
     drop(slot.clone());
     slot.trigger();
-    remote.answer(&slot, Ok(Fetched::forever(1)));
+    origin.answer(&slot, Ok(Fetched::forever(1)));
     slot.trigger();
-    remote.started.recv().unwrap();
+    origin.started.recv().unwrap();
     drop(slot);
-    remote.outcome.send(Ok(Fetched::forever(2))).unwrap();
+    origin.outcome.send(Ok(Fetched::forever(2))).unwrap();
     // The channel ends when the fetcher is dropped.
-    assert_eq!(remote.cancelled.iter().collect::<Vec<_>>(), [false, true]);
+    assert_eq!(origin.cancelled.iter().collect::<Vec<_>>(), [false, true]);
 }
 
 #[test]

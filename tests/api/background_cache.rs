@@ -23,7 +23,7 @@ impl Running {
     }
 }
 
-fn remote() -> (BackgroundCache<u32, u32>, Receiver<Running>) {
+fn scripted() -> (BackgroundCache<u32, u32>, Receiver<Running>) {
     let (tell, told) = mpsc::channel();
     let cache = Cache::new(1000).in_background(move |&key, attempt| {
         let (ask, asked) = mpsc::channel();
@@ -46,7 +46,7 @@ fn started(cache: &BackgroundCache<u32, u32>, keys: u32) -> u64 {
 #[test]
 fn refreshes_over_the_cap_queue_once_for_each_key() {
     for cap in [None, Some(0), Some(2)] {
-        let (cache, fetches) = remote();
+        let (cache, fetches) = scripted();
         let cache = cap.into_iter().fold(cache, BackgroundCache::max_refreshes);
         (0..10).for_each(|key| read_stale(&cache, key));
         let running: Vec<_> = fetches.iter().take(cap.unwrap_or(4).max(1)).collect();
@@ -66,7 +66,7 @@ fn refreshes_over_the_cap_queue_once_for_each_key() {
 #[test]
 fn loads_have_a_cap_of_their_own() {
     for cap in [None, Some(2)] {
-        let (cache, fetches) = remote();
+        let (cache, fetches) = scripted();
         let cache = cap.into_iter().fold(cache, BackgroundCache::max_loads);
         (0..70).for_each(|key| assert!(matches!(cache.get_with(&key, HASTY), Err(Error::Timeout))));
         let running: Vec<_> = fetches.iter().take(cap.unwrap_or(64)).collect();
@@ -78,7 +78,7 @@ fn loads_have_a_cap_of_their_own() {
 
 #[test]
 fn a_queued_refresh_becomes_a_load_when_a_caller_waits() {
-    let (cache, fetches) = remote();
+    let (cache, fetches) = scripted();
     let cache = cache.max_refreshes(1);
     (1..=3).for_each(|key| read_stale(&cache, key));
     let blocker = fetches.recv().unwrap();
@@ -92,7 +92,7 @@ fn a_queued_refresh_becomes_a_load_when_a_caller_waits() {
 
 #[test]
 fn a_load_is_cancelled_once_nobody_waits_and_its_value_is_still_stored() {
-    let (cache, fetches) = remote();
+    let (cache, fetches) = scripted();
     assert!(cache.get_with(&1, HASTY).is_err());
     let load = fetches.recv().unwrap();
     let status = cache.status(&1);
@@ -104,7 +104,7 @@ fn a_load_is_cancelled_once_nobody_waits_and_its_value_is_still_stored() {
 
 #[test]
 fn neither_a_load_with_a_waiter_left_nor_a_refresh_is_cancelled() {
-    let (cache, fetches) = remote();
+    let (cache, fetches) = scripted();
     let theirs = cache.clone();
     let patient = waiter(move || *theirs.get(&1).unwrap());
     assert!(cache.get_with(&1, HASTY).is_err());
@@ -141,7 +141,7 @@ fn a_fetcher_that_heeds_a_cancellation_fails_no_later_waiter() {
 
 #[test]
 fn a_set_beats_a_queued_fetch_which_then_never_runs() {
-    let (cache, fetches) = remote();
+    let (cache, fetches) = scripted();
     let cache = cache.max_refreshes(1);
     (1..=3).for_each(|key| read_stale(&cache, key));
     cache.set(2, Fetched::forever(7));
@@ -151,7 +151,7 @@ fn a_set_beats_a_queued_fetch_which_then_never_runs() {
 
 #[test]
 fn dropping_the_cache_cancels_what_runs_and_drops_what_is_queued() {
-    let (cache, fetches) = remote();
+    let (cache, fetches) = scripted();
     let cache = cache.max_refreshes(1);
     (1..=3).for_each(|key| read_stale(&cache, key));
     let running = fetches.recv().unwrap();
@@ -178,7 +178,7 @@ fn fetchers_that_read_other_keys_do_not_deadlock_at_the_cap() {
 
 #[test]
 fn behind_a_hung_origin_the_queues_stay_bounded_and_keep_what_is_wanted() {
-    let (cache, fetches) = remote();
+    let (cache, fetches) = scripted();
     let cache = cache.max_loads(1).max_refreshes(1);
     assert!(cache.get_with(&0, HASTY).is_err());
     read_stale(&cache, 1);
@@ -202,7 +202,7 @@ fn behind_a_hung_origin_the_queues_stay_bounded_and_keep_what_is_wanted() {
 #[test]
 fn a_refresh_that_became_a_load_is_left_to_the_load_threads() {
     for loads in [1, 2] {
-        let (cache, fetches) = remote();
+        let (cache, fetches) = scripted();
         let cache = cache.max_refreshes(1).max_loads(loads);
         (1..=3).for_each(|key| read_stale(&cache, key));
         let refresh = fetches.recv().unwrap();

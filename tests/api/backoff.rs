@@ -48,12 +48,12 @@ fn odd_numbers_give_sane_pauses() {
 
 #[test]
 fn a_custom_curve_paces_the_slot_and_may_panic() {
-    let curve = Backoff::custom(|failures| if failures == 1 { MINUTE } else { blow_up() });
+    let curve = Backoff::custom(|failures| if failures == 1 { MINUTE } else { panic_quietly() });
     assert_eq!(curve.delay(0), ZERO);
-    each(Policy::new().fail_fast(true).backoff(curve), |rig| {
-        rig.go_down();
-        assert!(rig.fetches_after(ZERO));
-        rig.assert_next_fetch_in(MINUTE);
-        rig.assert_next_fetch_in(5 * SECOND);
+    each(Policy::new().fail_fast(true).backoff(curve), |fixture| {
+        fixture.go_down();
+        assert!(fixture.fetches_after(ZERO));
+        fixture.assert_next_fetch_in(MINUTE);
+        fixture.assert_next_fetch_in(5 * SECOND);
     });
 }

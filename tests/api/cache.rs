@@ -124,10 +124,10 @@ fn the_eviction_hook_may_call_the_cache() {
 fn a_weigher_or_hook_that_panics_leaves_the_cache_working() {
     let (tell, told) = mpsc::channel();
     let cache = Cache::<u32, u64>::new(3)
-        .with_weigher(|_, &value| if value == 0 { blow_up() } else { value })
+        .with_weigher(|_, &value| if value == 0 { panic_quietly() } else { value })
         .on_evict(move |&key, _, _| {
             tell.send(key).unwrap();
-            blow_up()
+            panic_quietly()
         });
     assert!(panics(|| load(&cache, 1, 0)) && panics(|| cache.set(1, Fetched::forever(0))));
     (1..=3).for_each(|key| _ = load(&cache, key, 1));

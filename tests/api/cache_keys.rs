@@ -20,11 +20,11 @@ enum Call {
     Drop,
 }
 
-type Spy = Arc<dyn Fn(u32, Call) + Send + Sync>;
+type KeyHook = Arc<dyn Fn(u32, Call) + Send + Sync>;
 
-/// All such keys have one hash, and tell a spy of each call.
+/// All such keys have one hash, and tell a hook of each call.
 #[derive(Clone)]
-struct Key(u32, Spy);
+struct Key(u32, KeyHook);
 
 impl Hash for Key {
     fn hash<H: Hasher>(&self, _: &mut H) {
@@ -61,8 +61,9 @@ fn no_code_of_a_key_runs_under_the_lock_of_the_cache() {
     let cache = Arc::new(Cache::new(60));
     this.set(Arc::downgrade(&cache)).unwrap();
     // `len` takes that lock, so it would never return.
-    let spy: Spy = Arc::new(move |_, _| _ = this.get().unwrap().upgrade().map(|cache| cache.len()));
-    let key = |number| Key(number, Arc::clone(&spy));
+    let hook: KeyHook =
+        Arc::new(move |_, _| _ = this.get().unwrap().upgrade().map(|cache| cache.len()));
+    let key = |number| Key(number, Arc::clone(&hook));
     for number in 0..200 {
         assert_eq!(load(&cache, &key(number)), number);
         assert!(cache.get(&key(1000 + number % 5), |_| Err("down".into())).is_err());
@@ -79,12 +80,12 @@ fn a_key_whose_code_panics_leaves_the_cache_working() {
     for call in [Call::Hash, Call::Eq(2), Call::Drop] {
         let (cache, armed) = (Cache::new(1), Arc::new(AtomicBool::new(false)));
         let theirs = Arc::clone(&armed);
-        let spy = move |_, made| {
+        let hook = move |_, made| {
             if made == call && theirs.swap(false, SeqCst) {
-                blow_up()
+                panic_quietly()
             }
         };
-        let fragile = Key(1, Arc::new(spy));
+        let fragile = Key(1, Arc::new(hook));
         load(&cache, &fragile);
         armed.store(true, SeqCst);
         assert!(panics(|| load(&cache, &fragile) + load(&cache, &plain(2))));
@@ -98,7 +99,7 @@ fn a_hit_that_was_comparing_a_key_as_it_left_does_not_drop_it() {
     let ((tell, told), (resume, resumed)) = (mpsc::channel(), mpsc::channel::<()>());
     let (resumed, dropped_on) = (Mutex::new(resumed), Arc::new(Mutex::new(None)));
     let (main, theirs) = (thread::current().id(), Arc::clone(&dropped_on));
-    let spy = move |_, call| match call {
+    let hook = move |_, call| match call {
         Call::Eq(_) if thread::current().id() != main => {
             tell.send(()).unwrap();
             _ = resumed.lock().unwrap().recv();
@@ -106,7 +107,7 @@ fn a_hit_that_was_comparing_a_key_as_it_left_does_not_drop_it() {
         Call::Drop => *theirs.lock().unwrap() = Some(thread::current().id()),
         _ => {}
     };
-    cache.set(Key(1, Arc::new(spy)), Fetched::forever(Arc::clone(&value)));
+    cache.set(Key(1, Arc::new(hook)), Fetched::forever(Arc::clone(&value)));
     cache.set(plain(2), Fetched::forever(Arc::default()));
     thread::scope(|scope| {
         scope.spawn(|| cache.get(&plain(2), |_| unreachable!()).map(drop).unwrap());

@@ -92,7 +92,7 @@ fn a_panic_in_it_reaches_the_writer_and_loses_no_later_value() {
             SEEN.lock().unwrap().push(**new);
             if **new == 1 {
                 SLOT.set(Fetched::forever(2));
-                blow_up();
+                panic_quietly();
             }
         })
     });

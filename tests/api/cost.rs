@@ -8,16 +8,17 @@ use crate::support::*;
 #[test]
 fn a_usable_value_is_read_without_allocating() {
     const RULES: Access = Access::new().max_age(HOUR).refresh_after(MINUTE).give_up_after(1);
-    each(Policy::new(), |rig| {
+    each(Policy::new(), |fixture| {
         let reads = || {
-            (0..100)
-                .for_each(|_| assert_eq!(*rig.get().unwrap() + *rig.get_with(RULES).unwrap(), 14))
+            (0..100).for_each(|_| {
+                assert_eq!(*fixture.get().unwrap() + *fixture.get_with(RULES).unwrap(), 14)
+            })
         };
-        rig.set(Fetched::new(7, MINUTE));
+        fixture.set(Fetched::new(7, MINUTE));
         reads();
         assert_eq!(allocations(reads), 0, "fresh");
-        rig.clock.advance(MINUTE);
-        let refresh = rig.hold_fetch();
+        fixture.clock.advance(MINUTE);
+        let refresh = fixture.hold_fetch();
         assert_eq!(allocations(reads), 0, "during a refresh");
         _ = refresh.end(Err("down".into()));
         assert_eq!(allocations(reads), 0, "during backoff");

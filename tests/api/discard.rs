@@ -10,25 +10,25 @@ fn gone() -> Result<u32, String> {
 
 #[test]
 fn callers_get_the_error_at_the_pace_of_the_backoff() {
-    each(Policy::new().fail_fast(true), |rig| {
-        rig.set(Fetched::new(7, ZERO));
-        rig.script(|attempt, number| {
+    each(Policy::new().fail_fast(true), |fixture| {
+        fixture.set(Fetched::new(7, ZERO));
+        fixture.script(|attempt, number| {
             assert_eq!(attempt.previous().is_some(), number == 1);
             attempt.discard_previous();
             Err("gone".into())
         });
-        assert_eq!(rig.read(), if rig.kind.background { Ok(7) } else { gone() });
-        assert_eq!((rig.held(), rig.read(), rig.reported(1)), (None, gone(), vec![1]));
-        rig.assert_next_fetch_in(5 * SECOND);
-        assert_eq!((rig.read(), rig.status().consecutive_failures), (gone(), 2));
+        assert_eq!(fixture.read(), if fixture.kind.background { Ok(7) } else { gone() });
+        assert_eq!((fixture.held(), fixture.read(), fixture.reported(1)), (None, gone(), vec![1]));
+        fixture.assert_next_fetch_in(5 * SECOND);
+        assert_eq!((fixture.read(), fixture.status().consecutive_failures), (gone(), 2));
     });
 }
 
 #[test]
 fn a_waiter_does_not_fall_back_on_the_value() {
-    each(Policy::new().stale_while_refreshing(ZERO), |rig| {
-        rig.set(Fetched::new(7, ZERO));
-        let (fetch, waiter) = (rig.hold_fetch(), rig.waiter(Access::new()));
+    each(Policy::new().stale_while_refreshing(ZERO), |fixture| {
+        fixture.set(Fetched::new(7, ZERO));
+        let (fetch, waiter) = (fixture.hold_fetch(), fixture.waiter(Access::new()));
         fetch.ask(|attempt| attempt.discard_previous());
         assert_eq!(fetch.end(Err("gone".into())), gone());
         assert_eq!(waiter.join().unwrap().map_err(|error| error.to_string()), gone());
@@ -37,45 +37,45 @@ fn a_waiter_does_not_fall_back_on_the_value() {
 
 #[test]
 fn a_rejected_value_goes_too() {
-    each(Policy::new(), |rig| {
-        assert!(rig.reject(&rig.get().unwrap()));
-        rig.script(|attempt, _| {
+    each(Policy::new(), |fixture| {
+        assert!(fixture.reject(&fixture.get().unwrap()));
+        fixture.script(|attempt, _| {
             attempt.discard_previous();
             Err(format!("{:?}", attempt.previous()).into())
         });
-        let errors = [(); 2].map(|()| rig.read().unwrap_err());
+        let errors = [(); 2].map(|()| fixture.read().unwrap_err());
         assert_eq!(errors, ["fetch failed: Some(1)", "fetch failed: None"]);
     });
 }
 
 #[test]
 fn it_means_nothing_if_the_attempt_works() {
-    each(Policy::new(), |rig| {
-        rig.set(Fetched::new(7, ZERO));
-        let fetch = rig.hold_fetch();
+    each(Policy::new(), |fixture| {
+        fixture.set(Fetched::new(7, ZERO));
+        let fetch = fixture.hold_fetch();
         fetch.ask(|attempt| attempt.discard_previous());
-        assert_eq!((fetch.end(Ok(Fetched::unchanged(HOUR))), rig.held()), (Ok(7), Some(7)));
+        assert_eq!((fetch.end(Ok(Fetched::unchanged(HOUR))), fixture.held()), (Ok(7), Some(7)));
     });
 }
 
 #[test]
 fn a_value_that_is_set_meanwhile_stays() {
-    each(Policy::new(), |rig| {
-        let fetch = rig.hold_fetch();
+    each(Policy::new(), |fixture| {
+        let fetch = fixture.hold_fetch();
         fetch.ask(|attempt| attempt.discard_previous());
-        rig.set(Fetched::forever(9));
-        assert_eq!((fetch.end(Err("gone".into())), rig.held()), (Ok(9), Some(9)));
+        fixture.set(Fetched::forever(9));
+        assert_eq!((fetch.end(Err("gone".into())), fixture.held()), (Ok(9), Some(9)));
     });
 }
 
 #[test]
 fn an_abandoned_attempt_has_failed_too() {
-    each(Policy::new().abandon_after(MINUTE), |rig| {
-        rig.set(Fetched::new(7, ZERO));
-        let hung = rig.hold_fetch();
+    each(Policy::new().abandon_after(MINUTE), |fixture| {
+        fixture.set(Fetched::new(7, ZERO));
+        let hung = fixture.hold_fetch();
         hung.ask(|attempt| attempt.discard_previous());
-        rig.clock.advance(MINUTE);
-        assert_eq!((rig.status().failed_fetches, rig.held()), (1, None));
+        fixture.clock.advance(MINUTE);
+        assert_eq!((fixture.status().failed_fetches, fixture.held()), (1, None));
         _ = hung.end(Err("gone".into()));
     });
 }

@@ -15,19 +15,19 @@ fn down() -> Result<u32, String> {
 
 #[test]
 fn a_failed_first_fetch_is_not_kept() {
-    each(Policy::new(), |rig| {
-        rig.go_down();
-        assert_eq!(rig.read(), down());
-        rig.serve_for(MINUTE);
-        assert_eq!(rig.read(), Ok(2));
+    each(Policy::new(), |fixture| {
+        fixture.go_down();
+        assert_eq!(fixture.read(), down());
+        fixture.serve_for(MINUTE);
+        assert_eq!(fixture.read(), Ok(2));
     });
 }
 
 #[test]
 fn the_source_is_the_fetchers_own_error() {
-    each(Policy::new(), |rig| {
-        rig.script(|_, _| Err(io::Error::from(io::ErrorKind::NotFound).into()));
-        let error = rig.get().unwrap_err();
+    each(Policy::new(), |fixture| {
+        fixture.script(|_, _| Err(io::Error::from(io::ErrorKind::NotFound).into()));
+        let error = fixture.get().unwrap_err();
         assert!(matches!(error, Error::Fetch(_)));
         let source = error.source().unwrap().downcast_ref::<io::Error>();
         assert_eq!(source.unwrap().kind(), io::ErrorKind::NotFound);
@@ -36,35 +36,35 @@ fn the_source_is_the_fetchers_own_error() {
 
 #[test]
 fn after_a_failed_refresh_everyone_keeps_the_old_value_for_the_pause() {
-    each(Policy::new(), |rig| {
-        rig.set(Fetched::new(7, ZERO));
-        rig.go_down();
-        assert_eq!([rig.read(), rig.read()], [Ok(7), Ok(7)]);
-        rig.assert_next_fetch_in(5 * SECOND);
+    each(Policy::new(), |fixture| {
+        fixture.set(Fetched::new(7, ZERO));
+        fixture.go_down();
+        assert_eq!([fixture.read(), fixture.read()], [Ok(7), Ok(7)]);
+        fixture.assert_next_fetch_in(5 * SECOND);
     });
 }
 
 #[test]
 fn failures_in_a_row_reach_the_fetcher_the_hook_and_the_status() {
-    each(Policy::new().backoff(Backoff::exponential(SECOND, 2.0, HOUR)), |rig| {
-        rig.set(Fetched::new(7, ZERO));
-        rig.script(|attempt, _| Err(format!("after {}", attempt.failures()).into()));
-        assert!(rig.fetches_after(ZERO));
+    each(Policy::new().backoff(Backoff::exponential(SECOND, 2.0, HOUR)), |fixture| {
+        fixture.set(Fetched::new(7, ZERO));
+        fixture.script(|attempt, _| Err(format!("after {}", attempt.failures()).into()));
+        assert!(fixture.fetches_after(ZERO));
         for (calls, seconds) in [(1, 1), (2, 2)] {
-            rig.reported(calls);
-            rig.assert_next_fetch_in(seconds * SECOND);
+            fixture.reported(calls);
+            fixture.assert_next_fetch_in(seconds * SECOND);
         }
-        assert_eq!(rig.reported(3), [1, 2, 3]);
-        rig.clock.advance(SECOND);
-        let status = rig.status();
+        assert_eq!(fixture.reported(3), [1, 2, 3]);
+        fixture.clock.advance(SECOND);
+        let status = fixture.status();
         assert_eq!((status.consecutive_failures, status.retry_in), (3, Some(3 * SECOND)));
         assert_eq!(status.last_error.unwrap().to_string(), "fetch failed: after 2");
-        rig.clock.advance(3 * SECOND);
-        assert_eq!(rig.status().retry_in, None);
+        fixture.clock.advance(3 * SECOND);
+        assert_eq!(fixture.status().retry_in, None);
 
-        rig.serve_for(MINUTE);
-        assert!(rig.fetches_after(ZERO));
-        let status = rig.status();
+        fixture.serve_for(MINUTE);
+        assert!(fixture.fetches_after(ZERO));
+        let status = fixture.status();
         assert_eq!((status.fetches, status.failed_fetches, status.consecutive_failures), (4, 3, 0));
         assert!(status.last_error.is_none());
     });
@@ -73,128 +73,131 @@ fn failures_in_a_row_reach_the_fetcher_the_hook_and_the_status() {
 #[test]
 fn stale_if_error_counts_from_expiry_and_no_failure_moves_it() {
     let policy = Policy::new().stale_while_refreshing(ZERO).stale_if_error(MINUTE);
-    each(policy, |rig| {
-        rig.set(Fetched::new(7, ZERO));
-        rig.go_down();
+    each(policy, |fixture| {
+        fixture.set(Fetched::new(7, ZERO));
+        fixture.go_down();
         for _ in 0..6 {
-            assert_eq!(rig.read(), Ok(7));
-            rig.clock.advance(10 * SECOND);
+            assert_eq!(fixture.read(), Ok(7));
+            fixture.clock.advance(10 * SECOND);
         }
-        assert_eq!((rig.read(), rig.held()), (down(), Some(7)));
+        assert_eq!((fixture.read(), fixture.held()), (down(), Some(7)));
     });
 }
 
 #[test]
 fn stale_if_error_stays_in_force_until_a_good_fetch() {
-    each(Policy::new().stale_if_error(ZERO), |rig| {
-        rig.set(Fetched::new(7, ZERO));
-        rig.go_down();
-        _ = rig.read();
-        assert_eq!(rig.read(), down());
-        rig.expire();
-        assert_eq!(rig.read(), down());
+    each(Policy::new().stale_if_error(ZERO), |fixture| {
+        fixture.set(Fetched::new(7, ZERO));
+        fixture.go_down();
+        _ = fixture.read();
+        assert_eq!(fixture.read(), down());
+        fixture.expire();
+        assert_eq!(fixture.read(), down());
 
-        rig.serve_for(ZERO);
-        let good = rig.read();
-        let refresh = rig.hold_fetch();
-        assert_eq!(rig.call(Default::default()), good);
+        fixture.serve_for(ZERO);
+        let good = fixture.read();
+        let refresh = fixture.hold_fetch();
+        assert_eq!(fixture.call(Default::default()), good);
         _ = refresh.end(Ok(Fetched::forever(8)));
     });
 }
 
 #[test]
 fn a_failed_early_refresh_fails_no_call_and_its_pause_ends_with_the_value() {
-    each(Policy::token().jitter(ZERO).backoff(Backoff::fixed(HOUR)), |rig| {
-        rig.set(Fetched::new(7, HOUR));
-        rig.go_down();
-        rig.clock.advance(HOUR - 310 * SECOND);
-        assert_eq!((rig.read(), rig.fetches()), (Ok(7), 1));
-        rig.assert_next_fetch_in(300 * SECOND);
-        assert_eq!(rig.read(), down());
-        rig.assert_next_fetch_in(HOUR);
+    each(Policy::token().jitter(ZERO).backoff(Backoff::fixed(HOUR)), |fixture| {
+        fixture.set(Fetched::new(7, HOUR));
+        fixture.go_down();
+        fixture.clock.advance(HOUR - 310 * SECOND);
+        assert_eq!((fixture.read(), fixture.fetches()), (Ok(7), 1));
+        fixture.assert_next_fetch_in(300 * SECOND);
+        assert_eq!(fixture.read(), down());
+        fixture.assert_next_fetch_in(HOUR);
     });
 }
 
 #[test]
 fn fail_fast_gives_the_last_error_during_the_pause() {
-    each(Policy::new().fail_fast(true), |rig| {
-        rig.go_down();
-        assert_eq!((rig.read(), rig.read(), rig.fetches()), (down(), down(), 1));
-        rig.assert_next_fetch_in(5 * SECOND);
+    each(Policy::new().fail_fast(true), |fixture| {
+        fixture.go_down();
+        assert_eq!((fixture.read(), fixture.read(), fixture.fetches()), (down(), down(), 1));
+        fixture.assert_next_fetch_in(5 * SECOND);
     });
 }
 
 #[test]
 fn retry_after_binds_whatever_the_policy() {
     for held in [false, true] {
-        each(Policy::new().stale_if_error(SECOND), |rig| {
+        each(Policy::new().stale_if_error(SECOND), |fixture| {
             if held {
-                rig.set(Fetched::new(7, ZERO));
+                fixture.set(Fetched::new(7, ZERO));
             }
-            rig.script(|attempt, _| {
+            fixture.script(|attempt, _| {
                 attempt.retry_after(30 * SECOND);
                 attempt.retry_after(SECOND);
                 Err("down".into())
             });
-            assert_eq!(rig.read(), if held { Ok(7) } else { down() });
-            rig.assert_next_fetch_in(30 * SECOND);
+            assert_eq!(fixture.read(), if held { Ok(7) } else { down() });
+            fixture.assert_next_fetch_in(30 * SECOND);
         });
     }
 }
 
 #[test]
 fn retry_after_means_nothing_if_the_attempt_works() {
-    each(Policy::new(), |rig| {
-        rig.script(|attempt, number| {
+    each(Policy::new(), |fixture| {
+        fixture.script(|attempt, number| {
             attempt.retry_after(HOUR);
             Ok(Fetched::new(number, MINUTE))
         });
-        assert_eq!(rig.read(), Ok(1));
-        rig.assert_next_fetch_in(MINUTE);
+        assert_eq!(fixture.read(), Ok(1));
+        fixture.assert_next_fetch_in(MINUTE);
     });
 }
 
 #[test]
 fn retry_after_binds_even_from_a_cancelled_attempt() {
-    each(Policy::new(), |rig| {
-        let fetch = rig.hold_fetch();
-        rig.set(Fetched::new(7, ZERO));
+    each(Policy::new(), |fixture| {
+        let fetch = fixture.hold_fetch();
+        fixture.set(Fetched::new(7, ZERO));
         fetch.ask(|attempt| attempt.retry_after(HOUR));
         assert!(fetch.ask(|attempt| attempt.is_cancelled()));
         assert_eq!(fetch.end(Err("busy".into())), Ok(7));
-        rig.assert_next_fetch_in(HOUR);
+        fixture.assert_next_fetch_in(HOUR);
     });
 }
 
 #[test]
 fn a_custom_backoff_may_read_its_slot() {
-    static CURRENT: Mutex<Option<Rig>> = Mutex::new(None);
+    static CURRENT: Mutex<Option<Fixture>> = Mutex::new(None);
     fn curve(failures: u32) -> Duration {
-        let rig = CURRENT.lock().unwrap().clone().unwrap();
-        assert_eq!(rig.status().consecutive_failures, failures - 1);
-        assert!(matches!(rig.get(), Err(Error::Reentrant)));
+        let fixture = CURRENT.lock().unwrap().clone().unwrap();
+        assert_eq!(fixture.status().consecutive_failures, failures - 1);
+        assert!(matches!(fixture.get(), Err(Error::Reentrant)));
         failures * HOUR
     }
-    each(Policy::new().backoff(Backoff::custom(curve)).abandon_after(MINUTE), |rig| {
-        *CURRENT.lock().unwrap() = Some(rig.clone());
-        rig.go_down();
-        assert_eq!((rig.read(), rig.status().retry_in), (down(), Some(HOUR)));
-        rig.clock.advance(HOUR);
-        let hung = rig.hold_fetch();
-        rig.clock.advance(MINUTE);
-        assert_eq!(rig.status().retry_in, Some(2 * HOUR));
+    each(Policy::new().backoff(Backoff::custom(curve)).abandon_after(MINUTE), |fixture| {
+        *CURRENT.lock().unwrap() = Some(fixture.clone());
+        fixture.go_down();
+        assert_eq!((fixture.read(), fixture.status().retry_in), (down(), Some(HOUR)));
+        fixture.clock.advance(HOUR);
+        let hung = fixture.hold_fetch();
+        fixture.clock.advance(MINUTE);
+        assert_eq!(fixture.status().retry_in, Some(2 * HOUR));
         _ = hung.end(Err("down".into()));
     });
 }
 
 #[test]
 fn the_pause_goes_by_the_failures_at_the_end_of_the_fetch() {
-    each(Policy::new().backoff(Backoff::exponential(SECOND, 10.0, HOUR)), |rig| {
-        rig.go_down();
-        assert_eq!([rig.read(), rig.read()], [down(), down()]);
-        let fetch = rig.hold_fetch();
-        rig.expire();
-        assert_eq!((fetch.end(Err("down".into())), rig.status().retry_in), (down(), Some(SECOND)));
+    each(Policy::new().backoff(Backoff::exponential(SECOND, 10.0, HOUR)), |fixture| {
+        fixture.go_down();
+        assert_eq!([fixture.read(), fixture.read()], [down(), down()]);
+        let fetch = fixture.hold_fetch();
+        fixture.expire();
+        assert_eq!(
+            (fetch.end(Err("down".into())), fixture.status().retry_in),
+            (down(), Some(SECOND))
+        );
     });
 }
 

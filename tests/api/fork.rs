@@ -11,11 +11,11 @@ use crate::support::*;
 #[test]
 fn a_childs_cold_callers_do_not_wait_for_the_parent() {
     alone(|| {
-        each(Policy::new(), |rig| {
-            let (fetch, waiter) = (rig.hold_fetch(), rig.waiter(Access::new()));
+        each(Policy::new(), |fixture| {
+            let (fetch, waiter) = (fixture.hold_fetch(), fixture.waiter(Access::new()));
             in_child(|| {
-                assert!(!rig.status().refreshing);
-                assert_eq!((rig.read(), rig.status().failed_fetches), (Ok(2), 0));
+                assert!(!fixture.status().refreshing);
+                assert_eq!((fixture.read(), fixture.status().failed_fetches), (Ok(2), 0));
             });
             assert_eq!(fetch.end(Ok(Fetched::forever(7))), Ok(7));
             assert_eq!(waiter.join().unwrap().unwrap(), 7);
@@ -65,21 +65,21 @@ fn a_childs_readers_refresh_within_two_seconds_on_the_real_clock() {
                 }
                 Ok(Fetched::new(std::process::id(), HOUR))
             });
-            let subject = kind.build(Policy::new(), None, fetcher, |_, _| ());
-            subject.set(Fetched::new(0, ZERO));
+            let slot = kind.build(Policy::new(), None, fetcher, |_, _| ());
+            slot.set(Fetched::new(0, ZERO));
             std::thread::scope(|scope| {
-                scope.spawn(|| subject.get().unwrap());
+                scope.spawn(|| slot.get().unwrap());
                 has_started.recv().unwrap();
-                assert_eq!(*subject.get().unwrap(), 0);
+                assert_eq!(*slot.get().unwrap(), 0);
                 in_child(|| {
                     let forked = Instant::now();
-                    while forked.elapsed() < 2 * SECOND && subject.get().is_ok_and(|id| *id == 0) {}
+                    while forked.elapsed() < 2 * SECOND && slot.get().is_ok_and(|id| *id == 0) {}
                     // A call that began after those seconds has at least started the fetch.
-                    assert!(subject.get().is_ok());
-                    eventually(|| *subject.peek().unwrap() == std::process::id());
+                    assert!(slot.get().is_ok());
+                    eventually(|| *slot.peek().unwrap() == std::process::id());
                 });
                 resume.send(()).unwrap();
-                eventually(|| *subject.peek().unwrap() == parent);
+                eventually(|| *slot.peek().unwrap() == parent);
             });
         }
     });

@@ -11,12 +11,12 @@ use crate::support::*;
 
 #[test]
 fn a_value_is_fetched_once_for_its_ttl() {
-    each(Policy::default(), |rig| {
-        assert_eq!((rig.held(), rig.status().present), (None, false));
-        assert_eq!(rig.read(), Ok(1));
-        rig.assert_next_fetch_in(MINUTE);
-        assert_eq!(rig.read(), Ok(2));
-        let status = rig.status();
+    each(Policy::default(), |fixture| {
+        assert_eq!((fixture.held(), fixture.status().present), (None, false));
+        assert_eq!(fixture.read(), Ok(1));
+        fixture.assert_next_fetch_in(MINUTE);
+        assert_eq!(fixture.read(), Ok(2));
+        let status = fixture.status();
         assert_eq!((status.present, status.fetches, status.failed_fetches), (true, 2, 0));
     });
 }
@@ -34,30 +34,30 @@ fn a_static_slot_takes_a_borrowing_fetcher_and_any_type() {
 
 #[test]
 fn others_read_the_stale_value_while_one_refreshes() {
-    each(Policy::new(), |rig| {
-        rig.set(Fetched::new(7, ZERO));
-        let refresh = rig.hold_fetch();
-        rig.clock.advance(1000 * HOUR);
-        assert_eq!(at_once(8, |_| rig.call(Access::new())), vec![Ok(7); 8]);
-        assert!(Snapshot::is_stale(&rig.get().unwrap()) && rig.status().refreshing);
+    each(Policy::new(), |fixture| {
+        fixture.set(Fetched::new(7, ZERO));
+        let refresh = fixture.hold_fetch();
+        fixture.clock.advance(1000 * HOUR);
+        assert_eq!(at_once(8, |_| fixture.call(Access::new())), vec![Ok(7); 8]);
+        assert!(Snapshot::is_stale(&fixture.get().unwrap()) && fixture.status().refreshing);
         assert_eq!(refresh.ask(|attempt| attempt.previous().copied()), Some(7));
 
         let refresher_got = refresh.end(Ok(Fetched::forever(8)));
-        assert_eq!(refresher_got, Ok(if rig.kind.background { 7 } else { 8 }));
-        assert_eq!((rig.read(), rig.fetches()), (Ok(8), 1));
+        assert_eq!(refresher_got, Ok(if fixture.kind.background { 7 } else { 8 }));
+        assert_eq!((fixture.read(), fixture.fetches()), (Ok(8), 1));
     });
 }
 
 #[test]
 fn past_stale_while_refreshing_callers_wait() {
-    each(Policy::new().stale_while_refreshing(MINUTE), |rig| {
-        rig.set(Fetched::new(7, ZERO));
-        let refresh = rig.hold_fetch();
-        rig.clock.advance(MINUTE - NANO);
-        assert_eq!(rig.call(Access::new()), Ok(7));
-        rig.clock.advance(NANO);
-        let waiter = rig.waiter(Access::new());
-        assert_eq!(rig.held(), Some(7));
+    each(Policy::new().stale_while_refreshing(MINUTE), |fixture| {
+        fixture.set(Fetched::new(7, ZERO));
+        let refresh = fixture.hold_fetch();
+        fixture.clock.advance(MINUTE - NANO);
+        assert_eq!(fixture.call(Access::new()), Ok(7));
+        fixture.clock.advance(NANO);
+        let waiter = fixture.waiter(Access::new());
+        assert_eq!(fixture.held(), Some(7));
         _ = refresh.end(Ok(Fetched::forever(8)));
         assert_eq!(waiter.join().unwrap().unwrap(), 8);
     });
@@ -65,57 +65,57 @@ fn past_stale_while_refreshing_callers_wait() {
 
 #[test]
 fn a_lifetime_of_zero_costs_each_read_one_fetch() {
-    each(Policy::token(), |rig| {
-        rig.serve_for(ZERO);
-        assert_eq!([rig.read(), rig.read(), rig.read()], [Ok(1), Ok(2), Ok(3)]);
+    each(Policy::token(), |fixture| {
+        fixture.serve_for(ZERO);
+        assert_eq!([fixture.read(), fixture.read(), fixture.read()], [Ok(1), Ok(2), Ok(3)]);
     });
 }
 
 #[test]
 fn unchanged_renews_the_same_value() {
-    each(Policy::new(), |rig| {
-        rig.script(|_, _| Ok(Fetched::unchanged(MINUTE)));
-        assert!(rig.read().unwrap_err().contains("no previous value"));
-        rig.set(Fetched::unchanged(MINUTE));
-        assert_eq!((rig.held(), rig.status().failed_fetches), (None, 1));
+    each(Policy::new(), |fixture| {
+        fixture.script(|_, _| Ok(Fetched::unchanged(MINUTE)));
+        assert!(fixture.read().unwrap_err().contains("no previous value"));
+        fixture.set(Fetched::unchanged(MINUTE));
+        assert_eq!((fixture.held(), fixture.status().failed_fetches), (None, 1));
 
-        rig.set(Fetched::new(7, ZERO));
-        let before = Snapshot::to_arc(&rig.peek().unwrap());
-        assert_eq!(rig.read(), Ok(7));
-        assert!(Arc::ptr_eq(&before, &Snapshot::to_arc(&rig.peek().unwrap())));
-        rig.assert_next_fetch_in(MINUTE);
-        rig.set(Fetched::unchanged(HOUR));
-        rig.assert_next_fetch_in(HOUR);
+        fixture.set(Fetched::new(7, ZERO));
+        let before = Snapshot::to_arc(&fixture.peek().unwrap());
+        assert_eq!(fixture.read(), Ok(7));
+        assert!(Arc::ptr_eq(&before, &Snapshot::to_arc(&fixture.peek().unwrap())));
+        fixture.assert_next_fetch_in(MINUTE);
+        fixture.set(Fetched::unchanged(HOUR));
+        fixture.assert_next_fetch_in(HOUR);
     });
 }
 
 #[test]
 fn expire_early_takes_a_tenth_of_the_lifetime_at_most() {
     for (ttl, left) in [(HOUR, HOUR - 10 * SECOND), (50 * SECOND, 45 * SECOND)] {
-        each(Policy::new().expire_early(10 * SECOND), |rig| {
-            rig.set(Fetched::new(7, ttl));
-            assert_eq!(Snapshot::remaining(&rig.peek().unwrap()), Some(left));
+        each(Policy::new().expire_early(10 * SECOND), |fixture| {
+            fixture.set(Fetched::new(7, ttl));
+            assert_eq!(Snapshot::remaining(&fixture.peek().unwrap()), Some(left));
         });
     }
 }
 
 #[test]
 fn refresh_early_makes_a_value_due_before_it_is_stale() {
-    each(Policy::new().refresh_early(10 * SECOND), |rig| {
-        assert_eq!(rig.read(), Ok(1));
-        let first = rig.peek().unwrap();
-        rig.assert_next_fetch_in(50 * SECOND);
+    each(Policy::new().refresh_early(10 * SECOND), |fixture| {
+        assert_eq!(fixture.read(), Ok(1));
+        let first = fixture.peek().unwrap();
+        fixture.assert_next_fetch_in(50 * SECOND);
         assert!(!Snapshot::is_stale(&first));
     });
 }
 
 #[test]
 fn a_margin_longer_than_the_lifetime_starts_no_storm() {
-    each(Policy::new().refresh_early(900 * SECOND), |rig| {
-        rig.serve_for(300 * SECOND);
-        at_once(50, |_| (0..20).for_each(|_| assert_eq!(rig.call(Access::new()), Ok(1))));
-        assert_eq!(rig.fetches(), 1);
-        rig.assert_next_fetch_in(150 * SECOND);
+    each(Policy::new().refresh_early(900 * SECOND), |fixture| {
+        fixture.serve_for(300 * SECOND);
+        at_once(50, |_| (0..20).for_each(|_| assert_eq!(fixture.call(Access::new()), Ok(1))));
+        assert_eq!(fixture.fetches(), 1);
+        fixture.assert_next_fetch_in(150 * SECOND);
     });
 }
 
@@ -162,19 +162,19 @@ fn jitter_is_a_uniform_early_expiry() {
 
 #[test]
 fn an_issuer_that_repeats_a_nearly_expired_token_is_asked_once_a_second() {
-    each(Policy::token(), |rig| {
-        let deadline = rig.clock.now() + 10 * SECOND;
-        rig.script(move |_, _| Ok(Fetched::until(7, deadline)));
+    each(Policy::token(), |fixture| {
+        let deadline = fixture.clock.now() + 10 * SECOND;
+        fixture.script(move |_, _| Ok(Fetched::until(7, deadline)));
         let mut last_fetch = None;
         for tick in 0..1000 {
-            let before = rig.fetches();
-            assert_eq!(rig.read(), Ok(7));
-            if rig.fetches() > before {
+            let before = fixture.fetches();
+            assert_eq!(fixture.read(), Ok(7));
+            if fixture.fetches() > before {
                 assert!(last_fetch.replace(tick).is_none_or(|last| tick - last >= 100), "{tick}");
             }
-            rig.clock.advance(SECOND / 100);
+            fixture.clock.advance(SECOND / 100);
         }
-        assert!(rig.fetches() > 1);
+        assert!(fixture.fetches() > 1);
     });
 }
 

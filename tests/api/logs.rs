@@ -12,18 +12,18 @@ use crate::support::*;
 #[test]
 #[cfg_attr(not(feature = "log"), ignore = "needs the feature `log`")]
 fn a_hidden_failure_is_a_warning_and_from_the_third_an_error() {
-    each(Policy::new(), |rig| {
-        let cause = format!("hidden by {:?}", rig.kind);
+    each(Policy::new(), |fixture| {
+        let cause = format!("hidden by {:?}", fixture.kind);
         let lines = Lines::with(&cause);
-        rig.script(move |_, _| Err(cause.clone().into()));
-        assert!(rig.read().is_err());
-        rig.reported(1);
+        fixture.script(move |_, _| Err(cause.clone().into()));
+        assert!(fixture.read().is_err());
+        fixture.reported(1);
         assert!(lines.levels().is_empty(), "the caller was told");
 
-        rig.set(Fetched::new(7, ZERO));
+        fixture.set(Fetched::new(7, ZERO));
         for calls in 2..6 {
-            assert!(rig.fetches_after(MINUTE));
-            rig.reported(calls);
+            assert!(fixture.fetches_after(MINUTE));
+            fixture.reported(calls);
         }
         assert_eq!(lines.levels(), [Warn, Warn, Error, Error]);
     });
@@ -90,15 +90,15 @@ fn debug_output_carries_the_name_or_else_the_type() {
 #[test]
 #[cfg_attr(not(feature = "log"), ignore = "needs the feature `log`")]
 fn a_timeout_says_why() {
-    each_background(Policy::new(), |rig| {
-        let cause = format!("timed out over {:?}", rig.kind);
+    each_background(Policy::new(), |fixture| {
+        let cause = format!("timed out over {:?}", fixture.kind);
         let lines = Lines::with(format!("the last failure: fetch failed: {cause}"));
-        rig.script(move |_, _| Err(cause.clone().into()));
-        let waiter = rig.waiter(Access::new().give_up_after(9).timeout(SECOND * 3));
-        rig.reported(1);
-        rig.clock.advance(SECOND * 3);
+        fixture.script(move |_, _| Err(cause.clone().into()));
+        let waiter = fixture.waiter(Access::new().give_up_after(9).timeout(SECOND * 3));
+        fixture.reported(1);
+        fixture.clock.advance(SECOND * 3);
         assert!(matches!(waiter.join().unwrap(), Err(freshslot::Error::Timeout)));
-        assert!(rig.call(Access::new().give_up_after(9).timeout(ZERO)).is_err());
+        assert!(fixture.call(Access::new().give_up_after(9).timeout(ZERO)).is_err());
         assert_eq!(lines.levels(), [Warn, Debug], "one warning for each failure");
     });
 }

@@ -1,4 +1,4 @@
-//! The public API's promises. Most tests run through all four types, by way of `support::Rig`.
+//! The public API's promises. Most tests run through all four types, by way of `support::Fixture`.
 
 mod access;
 mod background;

@@ -7,7 +7,7 @@ use freshslot::{Access, Backoff, Error, Fetched, Policy, Snapshot};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
-use crate::support::{Kind, Rig, eventually};
+use crate::support::{Fixture, Kind, eventually};
 
 /// Times are milliseconds, and this is never.
 const NEVER: u64 = u64::MAX;
@@ -20,9 +20,9 @@ fn plus(time: u64, span: u64) -> u64 {
     time.saturating_add(span)
 }
 
-struct Dice(SmallRng);
+struct Random(SmallRng);
 
-impl Dice {
+impl Random {
     fn pick<T: Copy>(&mut self, from: &[T]) -> T {
         from[self.0.random_range(0..from.len())]
     }
@@ -54,7 +54,7 @@ struct Rules {
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Needs {
+struct Requirements {
     min_ttl: Option<u64>,
     max_age: u64,
     refresh_after: u64,
@@ -139,11 +139,11 @@ impl Model {
         self.state.held.filter(|held| self.now < plus(held.expires, limit))
     }
 
-    fn lasts(&self, value: Value, needs: Needs) -> bool {
+    fn lasts(&self, value: Value, needs: Requirements) -> bool {
         needs.min_ttl.is_none_or(|ttl| self.now + ttl < value.expires)
     }
 
-    fn meets(&self, value: Value, needs: Needs, asked: u64) -> bool {
+    fn meets(&self, value: Value, needs: Requirements, asked: u64) -> bool {
         self.lasts(value, needs) && asked < plus(value.started, needs.max_age)
     }
 
@@ -173,7 +173,7 @@ impl Model {
         true
     }
 
-    fn get(&mut self, needs: Needs, fetch: Fetch) -> Answer {
+    fn get(&mut self, needs: Requirements, fetch: Fetch) -> Answer {
         let (asked, state) = (self.now, &self.state);
         let (paused, too_soon) = (asked < state.paused_until, asked < state.next_early);
         let (servable, early) = match self.usable(state.failing) {
@@ -259,7 +259,7 @@ impl Model {
     }
 
     /// A cache forgets a key that has neither a value nor a failure, once no thread uses it.
-    fn tidy(&mut self, rig: &Rig) {
+    fn tidy(&mut self, fixture: &Fixture) {
         let state = &self.state;
         if self.kind.keyed
             && state.held.is_none()
@@ -267,24 +267,24 @@ impl Model {
             && state.failures == 0
         {
             self.state = State::default();
-            eventually(|| rig.status().fetches == 0);
+            eventually(|| fixture.status().fetches == 0);
         }
     }
 }
 
-fn apply(rig: &Rig, change: Change) -> bool {
+fn apply(fixture: &Fixture, change: Change) -> bool {
     match change {
-        Change::Set(id, ttl) => rig.set(Fetched::new(id, duration(ttl))),
-        Change::Expire => rig.expire(),
-        Change::Invalidate => rig.invalidate(),
-        Change::Reject => return rig.peek().is_some_and(|held| rig.reject(&held)),
+        Change::Set(id, ttl) => fixture.set(Fetched::new(id, duration(ttl))),
+        Change::Expire => fixture.expire(),
+        Change::Invalidate => fixture.invalidate(),
+        Change::Reject => return fixture.peek().is_some_and(|held| fixture.reject(&held)),
     }
     true
 }
 
-fn get(rig: &Rig, needs: Needs, fetch: Fetch) -> Answer {
-    let (inside, (running, ended)) = (rig.clone(), std::sync::mpsc::channel::<()>());
-    rig.script(move |attempt, _| {
+fn get(fixture: &Fixture, needs: Requirements, fetch: Fetch) -> Answer {
+    let (inside, (running, ended)) = (fixture.clone(), std::sync::mpsc::channel::<()>());
+    fixture.script(move |attempt, _| {
         let _running = &running;
         inside.clock.advance(duration(fetch.takes));
         fetch.meanwhile.map(|change| apply(&inside, change));
@@ -302,10 +302,11 @@ fn get(rig: &Rig, needs: Needs, fetch: Fetch) -> Answer {
     });
     let access =
         Access::new().max_age(duration(needs.max_age)).refresh_after(duration(needs.refresh_after));
-    let answer = rig.get_with(needs.min_ttl.map_or(access, |ttl| access.min_ttl(duration(ttl))));
-    rig.settle();
+    let answer =
+        fixture.get_with(needs.min_ttl.map_or(access, |ttl| access.min_ttl(duration(ttl))));
+    fixture.settle();
     // An abandoned fetcher may still be running. The script is dropped when it has returned.
-    rig.go_down();
+    fixture.go_down();
     _ = ended.recv();
     match answer {
         Ok(value) => Answer::Value(*value),
@@ -315,9 +316,9 @@ fn get(rig: &Rig, needs: Needs, fetch: Fetch) -> Answer {
     }
 }
 
-fn compare(rig: &Rig, model: &Model, story: &str) {
-    let (state, status) = (&model.state, rig.status());
-    let seen = rig.peek().map(|held| (*held, Snapshot::age(&held), Snapshot::remaining(&held)));
+fn compare(fixture: &Fixture, model: &Model, story: &str) {
+    let (state, status) = (&model.state, fixture.status());
+    let seen = fixture.peek().map(|held| (*held, Snapshot::age(&held), Snapshot::remaining(&held)));
     let expected = state.held.map(|held| {
         let left =
             (held.expires != NEVER).then(|| duration(held.expires.saturating_sub(model.now)));
@@ -344,16 +345,16 @@ fn compare(rig: &Rig, model: &Model, story: &str) {
 }
 
 fn run(kind: Kind, seed: u64) {
-    let mut dice = Dice(SmallRng::seed_from_u64(seed));
+    let mut random = Random(SmallRng::seed_from_u64(seed));
     let rules = Rules {
-        while_refreshing: dice.span_or(NEVER),
-        if_error: dice.span_or(NEVER),
-        expire_early: dice.span_or(0),
-        refresh_early: dice.span_or(0),
-        first_pause: dice.span(),
-        fail_fast: dice.0.random(),
-        min_interval: dice.span_or(0),
-        abandon_after: dice.pick(&[NEVER, NEVER, 10_000]),
+        while_refreshing: random.span_or(NEVER),
+        if_error: random.span_or(NEVER),
+        expire_early: random.span_or(0),
+        refresh_early: random.span_or(0),
+        first_pause: random.span(),
+        fail_fast: random.0.random(),
+        min_interval: random.span_or(0),
+        abandon_after: random.pick(&[NEVER, NEVER, 10_000]),
     };
     let policy = Policy::new()
         .stale_while_refreshing(duration(rules.while_refreshing))
@@ -364,61 +365,61 @@ fn run(kind: Kind, seed: u64) {
         .fail_fast(rules.fail_fast)
         .min_interval(duration(rules.min_interval))
         .abandon_after(duration(rules.abandon_after));
-    let rig = Rig::new(kind, policy);
+    let fixture = Fixture::new(kind, policy);
     let mut model = Model { kind, rules, now: 1, state: State::default() };
 
     for step in 1..=60 {
         let mut story = format!("seed {seed}, step {step}, from {model:?}: ");
-        match dice.0.random_range(0..10) {
-            0 => rig.clock.step_back(duration(dice.span())),
+        match random.0.random_range(0..10) {
+            0 => fixture.clock.step_back(duration(random.span())),
             1..4 => {
-                let by = dice.span();
-                dice.pick(&[freshslot::ManualClock::advance, freshslot::ManualClock::suspend])(
-                    &rig.clock,
+                let by = random.span();
+                random.pick(&[freshslot::ManualClock::advance, freshslot::ManualClock::suspend])(
+                    &fixture.clock,
                     duration(by),
                 );
                 model.now += by;
             }
             4 => {
-                let change = dice.change(step);
+                let change = random.change(step);
                 story += &format!("{change:?}");
-                assert_eq!(apply(&rig, change), model.change(change), "{story}");
+                assert_eq!(apply(&fixture, change), model.change(change), "{story}");
             }
             _ => {
                 let [min_ttl, max_age, refresh_after] =
-                    [(); 3].map(|()| dice.0.random_ratio(1, 5).then(|| dice.span()));
-                let needs = Needs {
+                    [(); 3].map(|()| random.0.random_ratio(1, 5).then(|| random.span()));
+                let needs = Requirements {
                     min_ttl,
                     max_age: max_age.unwrap_or(NEVER),
                     refresh_after: refresh_after.unwrap_or(NEVER),
                 };
-                let fetch = random_fetch(&mut dice, step, rules.abandon_after);
-                let caller = rig.clone().awaiting(dice.0.random());
+                let fetch = random_fetch(&mut random, step, rules.abandon_after);
+                let caller = fixture.clone().awaiting(random.0.random());
                 story += &format!("{needs:?} {fetch:?}, awaits: {}", caller.awaits);
                 assert_eq!(get(&caller, needs, fetch), model.get(needs, fetch), "{story}");
             }
         }
-        model.tidy(&rig);
-        compare(&rig, &model, &story);
+        model.tidy(&fixture);
+        compare(&fixture, &model, &story);
     }
 }
 
 /// It leaves out the two cases whose course depends on which thread is first: a change to a fetch
 /// that is abandoned, and renewing a value that is rejected meanwhile.
-fn random_fetch(dice: &mut Dice, id: u32, abandon_after: u64) -> Fetch {
-    let (takes, ttl) = (dice.span_or(0), dice.span_or(10_000));
+fn random_fetch(random: &mut Random, id: u32, abandon_after: u64) -> Fetch {
+    let (takes, ttl) = (random.span_or(0), random.span_or(10_000));
     let meanwhile =
-        (takes < abandon_after && dice.0.random_ratio(1, 6)).then(|| dice.change(id + 100));
+        (takes < abandon_after && random.0.random_ratio(1, 6)).then(|| random.change(id + 100));
     let fail = Reply::Fail {
-        retry_after: if takes < abandon_after { dice.span_or(0) } else { 0 },
-        discards: takes < abandon_after && dice.0.random_ratio(1, 8),
+        retry_after: if takes < abandon_after { random.span_or(0) } else { 0 },
+        discards: takes < abandon_after && random.0.random_ratio(1, 8),
     };
     let renew = if meanwhile == Some(Change::Reject) { fail } else { Reply::Unchanged(ttl) };
     let new = Reply::New(id, ttl);
     Fetch {
         takes,
         meanwhile,
-        reply: dice.pick(&[new, new, new, Reply::New(id, NEVER), renew, fail, fail]),
+        reply: random.pick(&[new, new, new, Reply::New(id, NEVER), renew, fail, fail]),
     }
 }
 

@@ -10,34 +10,34 @@ use crate::support::*;
 
 #[test]
 fn one_of_eight_waiters_takes_over_from_a_panic() {
-    each_inline(Policy::token(), |rig| {
-        let fetch = rig.hold_fetch();
-        let waiters = [(); 8].map(|()| rig.waiter(Access::new()));
-        assert_eq!(fetch.end_with(|| blow_up()), None);
+    each_inline(Policy::token(), |fixture| {
+        let fetch = fixture.hold_fetch();
+        let waiters = [(); 8].map(|()| fixture.waiter(Access::new()));
+        assert_eq!(fetch.end_with(|| panic_quietly()), None);
         assert_eq!(waiters.map(|waiter| waiter.join().unwrap().unwrap()), [2; 8]);
     });
 }
 
 #[test]
 fn after_a_panic_the_old_value_stays_and_the_next_call_fetches_at_once() {
-    each_inline(Policy::token(), |rig| {
-        rig.set(Fetched::new(7, HOUR));
-        rig.clock.advance(HOUR - MINUTE);
-        assert_eq!(rig.hold_fetch().end_with(|| blow_up()), None);
-        assert_eq!((rig.held(), rig.status().failed_fetches), (Some(7), 0));
-        assert_eq!(rig.read(), Ok(2));
+    each_inline(Policy::token(), |fixture| {
+        fixture.set(Fetched::new(7, HOUR));
+        fixture.clock.advance(HOUR - MINUTE);
+        assert_eq!(fixture.hold_fetch().end_with(|| panic_quietly()), None);
+        assert_eq!((fixture.held(), fixture.status().failed_fetches), (Some(7), 0));
+        assert_eq!(fixture.read(), Ok(2));
     });
 }
 
 #[test]
 fn in_the_background_a_panic_is_a_failed_fetch() {
-    each_background(Policy::new(), |rig| {
-        let answer = rig.hold_fetch().end_with(|| blow_up());
+    each_background(Policy::new(), |fixture| {
+        let answer = fixture.hold_fetch().end_with(|| panic_quietly());
         assert_eq!(answer, Some(Err("fetch failed: the fetcher panicked: boom".into())));
         let answer =
-            rig.hold_fetch().end_with(|| std::panic::resume_unwind(Box::new(7.to_string())));
+            fixture.hold_fetch().end_with(|| std::panic::resume_unwind(Box::new(7.to_string())));
         assert_eq!(answer, Some(Err("fetch failed: the fetcher panicked".into())));
-        assert_eq!((rig.read(), rig.reported(2).len()), (Ok(3), 2));
+        assert_eq!((fixture.read(), fixture.reported(2).len()), (Ok(3), 2));
     });
 }
 
@@ -50,36 +50,37 @@ fn a_panic_in_the_error_hook_wedges_nothing() {
                 0 => Err("down".into()),
                 _ => Ok(Fetched::forever(7)),
             });
-        let subject = kind.build(Policy::new(), None, fetcher, |_, _| blow_up());
-        assert_eq!(panics(|| subject.get()), !kind.background);
-        assert_eq!(*subject.get().unwrap(), 7);
+        let slot = kind.build(Policy::new(), None, fetcher, |_, _| panic_quietly());
+        assert_eq!(panics(|| slot.get()), !kind.background);
+        assert_eq!(*slot.get().unwrap(), 7);
     }
 }
 
 #[test]
 fn a_panic_in_a_values_drop_wedges_nothing() {
-    struct Mine(bool);
-    impl Drop for Mine {
+    struct PanicsOnDrop(bool);
+    impl Drop for PanicsOnDrop {
         fn drop(&mut self) {
             if self.0 {
-                blow_up();
+                panic_quietly();
             }
         }
     }
     for kind in Kind::all() {
-        let fetcher =
-            Arc::new(|_: &freshslot::Attempt<'_, Mine>| Ok(Fetched::forever(Mine(false))));
-        let subject = kind.build(Policy::new(), None, fetcher, |_, _| ());
+        let fetcher = Arc::new(|_: &freshslot::Attempt<'_, PanicsOnDrop>| {
+            Ok(Fetched::forever(PanicsOnDrop(false)))
+        });
+        let slot = kind.build(Policy::new(), None, fetcher, |_, _| ());
         let removals: [&dyn Fn(); 3] =
-            [&|| subject.set(Fetched::forever(Mine(false))), &|| subject.invalidate(), &|| {
-                _ = subject.get()
+            [&|| slot.set(Fetched::forever(PanicsOnDrop(false))), &|| slot.invalidate(), &|| {
+                _ = slot.get()
             }];
         for (index, remove) in removals.into_iter().enumerate() {
-            subject.set(Fetched::new(Mine(true), ZERO));
+            slot.set(Fetched::new(PanicsOnDrop(true), ZERO));
             // A background refresh leaves the drop to whichever thread lets go last.
             assert!(panics(remove) || kind.background && index == 2);
-            eventually(|| !subject.status().refreshing);
-            assert!(!subject.get().unwrap().0);
+            eventually(|| !slot.status().refreshing);
+            assert!(!slot.get().unwrap().0);
         }
     }
 }
@@ -106,7 +107,7 @@ fn hooks_and_drops_may_call_the_slot() {
 fn a_panic_in_a_rule_leaves_the_value_free_to_go() {
     let (slot, value) = (Slot::new(), Arc::new(()));
     slot.set(Fetched::forever(Arc::clone(&value)));
-    let rule = Access::new().decide(|_: &Snapshot<Arc<()>>| -> Action { blow_up() });
+    let rule = Access::new().decide(|_: &Snapshot<Arc<()>>| -> Action { panic_quietly() });
     assert!(panics(|| slot.get_with(rule, |_| unreachable!())));
     slot.invalidate();
     assert_eq!(Arc::strong_count(&value), 1);
@@ -114,18 +115,20 @@ fn a_panic_in_a_rule_leaves_the_value_free_to_go() {
 
 #[test]
 fn a_panic_in_the_old_values_drop_does_not_leak_the_new_one() {
-    struct Mine(Option<Arc<()>>);
-    impl Drop for Mine {
+    struct PanicsOnDrop(Option<Arc<()>>);
+    impl Drop for PanicsOnDrop {
         fn drop(&mut self) {
             if self.0.is_none() {
-                blow_up();
+                panic_quietly();
             }
         }
     }
     for policy in [Policy::new(), Policy::token()] {
         let (slot, new) = (Slot::new().with_policy(policy), Arc::new(()));
-        slot.set(Fetched::new(Mine(None), ZERO));
-        assert!(panics(|| slot.get(|_| Ok(Fetched::forever(Mine(Some(Arc::clone(&new))))))));
+        slot.set(Fetched::new(PanicsOnDrop(None), ZERO));
+        assert!(
+            panics(|| slot.get(|_| Ok(Fetched::forever(PanicsOnDrop(Some(Arc::clone(&new)))))))
+        );
         slot.invalidate();
         assert_eq!(Arc::strong_count(&new), 1);
     }

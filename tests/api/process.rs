@@ -49,14 +49,17 @@ fn a_forked_child_still_refreshes() {
             .with_clock(clock.clone())
             .in_background(|_| Ok(Fetched::new(std::process::id(), HOUR)))
             .keep_fresh();
-        let rigs: Vec<_> = Kind::all().map(|kind| Rig::new(kind, Policy::token())).collect();
-        assert!(kept.get().is_ok() && rigs.iter().all(|rig| rig.read() == Ok(1)));
+        let fixtures: Vec<_> =
+            Kind::all().map(|kind| Fixture::new(kind, Policy::token())).collect();
+        assert!(kept.get().is_ok() && fixtures.iter().all(|fixture| fixture.read() == Ok(1)));
         eventually(|| threads() == before + 1);
 
         let child = || {
             clock.advance(HOUR);
             *kept.get().unwrap() == std::process::id()
-                && rigs.iter().all(|rig| rig.fetches_after(HOUR) && rig.read() == Ok(2))
+                && fixtures
+                    .iter()
+                    .all(|fixture| fixture.fetches_after(HOUR) && fixture.read() == Ok(2))
         };
         in_child(|| assert!(child()));
     });
@@ -82,16 +85,18 @@ fn without_threads<R>(work: impl FnOnce() -> R) -> R {
 fn a_thread_that_cannot_start_is_a_failed_fetch() {
     alone(|| {
         let kinds = Kind::all().filter(|kind| kind.background);
-        let rigs: Vec<_> = kinds.map(|kind| Rig::new(kind, Policy::new())).collect();
+        let fixtures: Vec<_> = kinds.map(|kind| Fixture::new(kind, Policy::new())).collect();
         let kept = without_threads(|| {
-            for rig in &rigs {
-                assert!(rig.read().unwrap_err().contains("could not start a background thread"));
-                rig.set(Fetched::new(7, ZERO));
-                assert_eq!((rig.read(), rig.status().failed_fetches), (Ok(7), 2));
+            for fixture in &fixtures {
+                assert!(
+                    fixture.read().unwrap_err().contains("could not start a background thread")
+                );
+                fixture.set(Fetched::new(7, ZERO));
+                assert_eq!((fixture.read(), fixture.status().failed_fetches), (Ok(7), 2));
             }
             Slot::new().in_background(|_| Ok(Fetched::forever(1))).keep_fresh()
         });
         assert_eq!((kept.status().failed_fetches, *kept.get().unwrap()), (1, 1));
-        assert!(rigs.iter().all(|rig| rig.fetches_after(MINUTE)));
+        assert!(fixtures.iter().all(|fixture| fixture.fetches_after(MINUTE)));
     });
 }

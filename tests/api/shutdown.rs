@@ -8,62 +8,65 @@ use crate::support::*;
 
 #[test]
 fn shutdown_cancels_wakes_and_still_serves() {
-    each_background(Policy::new(), |rig| {
-        rig.set(Fetched::new(7, ZERO));
-        let (fetch, waiter) = (rig.hold_fetch(), rig.waiter(Access::new().min_ttl(SECOND)));
-        rig.shutdown();
+    each_background(Policy::new(), |fixture| {
+        fixture.set(Fetched::new(7, ZERO));
+        let (fetch, waiter) = (fixture.hold_fetch(), fixture.waiter(Access::new().min_ttl(SECOND)));
+        fixture.shutdown();
         assert!(matches!(waiter.join().unwrap(), Err(Error::Shutdown)));
         assert!(fetch.ask(|attempt| attempt.is_cancelled()));
         _ = fetch.end(Ok(Fetched::forever(8)));
-        assert_eq!((rig.read(), rig.fetches()), (Ok(7), 1));
-        rig.invalidate();
-        assert!(matches!(rig.get(), Err(Error::Shutdown)));
+        assert_eq!((fixture.read(), fixture.fetches()), (Ok(7), 1));
+        fixture.invalidate();
+        assert!(matches!(fixture.get(), Err(Error::Shutdown)));
     });
 }
 
 #[test]
 fn a_running_fetch_is_stored_and_no_other_starts() {
-    each_background(Policy::new(), |rig| {
-        let (fetch, theirs) = (rig.hold_fetch(), rig.clone());
+    each_background(Policy::new(), |fixture| {
+        let (fetch, theirs) = (fixture.hold_fetch(), fixture.clone());
         let shutdown = waiter(move || (theirs.shutdown_timeout(HOUR), theirs.held()));
-        let late = rig.waiter(Access::new());
+        let late = fixture.waiter(Access::new());
         assert!(!fetch.ask(|attempt| attempt.is_cancelled()) && !shutdown.is_finished());
         assert_eq!(fetch.end(Ok(Fetched::new(7, ZERO))), Ok(7));
         assert_eq!((shutdown.join().unwrap(), late.join().unwrap().unwrap()), ((true, Some(7)), 7));
-        assert_eq!((rig.read(), rig.fetches()), (Ok(7), 1));
+        assert_eq!((fixture.read(), fixture.fetches()), (Ok(7), 1));
     });
 }
 
 #[test]
 fn after_the_timeout_it_acts_as_shutdown() {
-    each_background(Policy::new(), |rig| {
-        let (fetch, waiter) = (rig.hold_fetch(), rig.waiter(Access::new()));
-        assert!(!rig.shutdown_timeout(SECOND / 100));
+    each_background(Policy::new(), |fixture| {
+        let (fetch, waiter) = (fixture.hold_fetch(), fixture.waiter(Access::new()));
+        assert!(!fixture.shutdown_timeout(SECOND / 100));
         assert!(matches!(waiter.join().unwrap(), Err(Error::Shutdown)));
         assert!(fetch.ask(|attempt| attempt.is_cancelled()));
         _ = fetch.end(Ok(Fetched::forever(7)));
-        assert_eq!((rig.shutdown_timeout(std::time::Duration::MAX), rig.held()), (true, None));
+        assert_eq!(
+            (fixture.shutdown_timeout(std::time::Duration::MAX), fixture.held()),
+            (true, None)
+        );
     });
 }
 
 #[test]
 fn a_call_that_waits_out_a_pause_is_told_at_once() {
-    each_background(Policy::new(), |rig| {
-        rig.go_down();
-        let waiter = rig.waiter(Access::new().give_up_after(3));
-        rig.reported(1);
-        assert!(rig.shutdown_timeout(HOUR));
+    each_background(Policy::new(), |fixture| {
+        fixture.go_down();
+        let waiter = fixture.waiter(Access::new().give_up_after(3));
+        fixture.reported(1);
+        assert!(fixture.shutdown_timeout(HOUR));
         assert!(matches!(waiter.join().unwrap(), Err(Error::Shutdown)));
     });
 }
 
 #[test]
 fn a_fetcher_does_not_wait_for_itself_and_its_value_is_stored() {
-    each_background(Policy::new(), |rig| {
-        let (fetch, theirs) = (rig.hold_fetch(), rig.clone());
+    each_background(Policy::new(), |fixture| {
+        let (fetch, theirs) = (fixture.hold_fetch(), fixture.clone());
         assert!(fetch.ask(move |_| theirs.shutdown_timeout(HOUR)));
-        assert_eq!((fetch.end(Ok(Fetched::new(7, ZERO))), rig.held()), (Ok(7), Some(7)));
-        assert!(!rig.fetches_after(HOUR));
+        assert_eq!((fetch.end(Ok(Fetched::new(7, ZERO))), fixture.held()), (Ok(7), Some(7)));
+        assert!(!fixture.fetches_after(HOUR));
     });
 }
 

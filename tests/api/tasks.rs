@@ -13,8 +13,8 @@ use freshslot::{Access, Action, Attempt, Error, Fetched, ManualClock, Policy, Sl
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
+use crate::support::any_type::yield_now;
 use crate::support::heap::{allocations, growth};
-use crate::support::subject::yield_now;
 use crate::support::*;
 
 type Answer<T = u32> = Result<Snapshot<T>, Error>;
@@ -79,9 +79,9 @@ fn poll_once<F: Future>(future: F) -> Poll<F::Output> {
 
 #[test]
 fn a_hit_is_ready_at_the_first_poll_and_allocates_nothing() {
-    each(Policy::new(), |rig| {
-        rig.set(Fetched::new(7, HOUR));
-        let read = || assert_eq!(*rig.await_with(Access::new(), 1).unwrap().unwrap(), 7);
+    each(Policy::new(), |fixture| {
+        fixture.set(Fetched::new(7, HOUR));
+        let read = || assert_eq!(*fixture.await_with(Access::new(), 1).unwrap().unwrap(), 7);
         read();
         assert_eq!(allocations(read), 0);
     });
@@ -222,10 +222,10 @@ fn a_call_that_a_fetcher_starts_and_gives_away_is_no_longer_part_of_it() {
 
 #[test]
 fn a_background_fetch_outlives_callers_that_all_hang_up() {
-    each_background(Policy::new(), |rig| {
+    each_background(Policy::new(), |fixture| {
         let (resume, resumed) = std::sync::mpsc::channel();
         let resumed = std::sync::Mutex::new(resumed);
-        rig.script(move |attempt, _| {
+        fixture.script(move |attempt, _| {
             let token = resumed.lock().unwrap().recv()?;
             if attempt.is_cancelled() {
                 Err("cancelled".into())
@@ -233,10 +233,10 @@ fn a_background_fetch_outlives_callers_that_all_hang_up() {
                 Ok(Fetched::forever(token))
             }
         });
-        assert!((0..100).all(|_| rig.await_with(Access::new(), 1).is_none()));
+        assert!((0..100).all(|_| fixture.await_with(Access::new(), 1).is_none()));
         resume.send(7).unwrap();
-        rig.settle();
-        assert_eq!((rig.held(), rig.fetches()), (Some(7), 1));
+        fixture.settle();
+        assert_eq!((fixture.held(), fixture.fetches()), (Some(7), 1));
     });
 }
 
@@ -393,16 +393,18 @@ fn a_caches_caller_can_be_dropped_at_every_await() {
 #[test]
 fn a_waker_that_reads_the_slot_or_panics_keeps_no_other_asleep() {
     static SLOT: Slot<u32> = Slot::new();
-    struct Rude;
-    impl Wake for Rude {
+    struct PanickingWaker;
+    impl Wake for PanickingWaker {
         fn wake(self: Arc<Self>) {
             assert!(SLOT.status().present);
-            blow_up();
+            panic_quietly();
         }
     }
     let refresher = Task::pending(SLOT.get_async(hang));
     let mut rude = pin!(SLOT.get_async(hang));
-    assert!(rude.as_mut().poll(&mut Context::from_waker(&Arc::new(Rude).into())).is_pending());
+    assert!(
+        rude.as_mut().poll(&mut Context::from_waker(&Arc::new(PanickingWaker).into())).is_pending()
+    );
     let waiter = Task::pending(SLOT.get_async(hang));
     assert!(panics(|| SLOT.set(Fetched::forever(7))));
     assert_eq!(*waiter.finish().unwrap(), 7);

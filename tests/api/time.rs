@@ -11,34 +11,34 @@ use crate::support::*;
 
 #[test]
 fn time_in_suspend_counts() {
-    each(Policy::token(), |rig| {
-        rig.set(Fetched::new(7, HOUR));
-        rig.clock.suspend(5 * HOUR);
-        assert_eq!(rig.read(), Ok(1));
+    each(Policy::token(), |fixture| {
+        fixture.set(Fetched::new(7, HOUR));
+        fixture.clock.suspend(5 * HOUR);
+        assert_eq!(fixture.read(), Ok(1));
     });
 }
 
 #[test]
 fn a_backward_step_extends_nothing() {
-    each(Policy::new(), |rig| {
-        rig.set(Fetched::until(7, rig.clock.now() + MINUTE));
-        rig.clock.step_back(HOUR);
-        rig.assert_next_fetch_in(MINUTE);
-        rig.clock.step_back(HOUR);
-        rig.assert_next_fetch_in(MINUTE);
-        rig.set(Fetched::until(7, rig.clock.now() + MINUTE));
-        rig.assert_next_fetch_in(MINUTE);
+    each(Policy::new(), |fixture| {
+        fixture.set(Fetched::until(7, fixture.clock.now() + MINUTE));
+        fixture.clock.step_back(HOUR);
+        fixture.assert_next_fetch_in(MINUTE);
+        fixture.clock.step_back(HOUR);
+        fixture.assert_next_fetch_in(MINUTE);
+        fixture.set(Fetched::until(7, fixture.clock.now() + MINUTE));
+        fixture.assert_next_fetch_in(MINUTE);
     });
 }
 
 #[test]
 fn a_ttl_starts_on_arrival_and_age_at_the_start() {
-    each(Policy::new(), |rig| {
-        let fetch = rig.hold_fetch();
-        rig.clock.advance(70 * SECOND);
-        rig.clock.suspend(5 * SECOND);
+    each(Policy::new(), |fixture| {
+        let fetch = fixture.hold_fetch();
+        fixture.clock.advance(70 * SECOND);
+        fixture.clock.suspend(5 * SECOND);
         assert_eq!(fetch.end(Ok(Fetched::new(7, MINUTE))), Ok(7));
-        let held = rig.peek().unwrap();
+        let held = fixture.peek().unwrap();
         assert_eq!(Snapshot::age(&held), 75 * SECOND);
         assert_eq!(Snapshot::remaining(&held), Some(55 * SECOND));
     });
@@ -46,23 +46,23 @@ fn a_ttl_starts_on_arrival_and_age_at_the_start() {
 
 #[test]
 fn a_slow_fetch_leaves_a_deadline_where_it_was() {
-    each(Policy::new(), |rig| {
-        let (fetch, deadline) = (rig.hold_fetch(), rig.clock.now() + 100 * SECOND);
-        rig.clock.advance(70 * SECOND);
+    each(Policy::new(), |fixture| {
+        let (fetch, deadline) = (fixture.hold_fetch(), fixture.clock.now() + 100 * SECOND);
+        fixture.clock.advance(70 * SECOND);
         assert_eq!(fetch.end(Ok(Fetched::until(7, deadline))), Ok(7));
-        rig.assert_next_fetch_in(30 * SECOND);
+        fixture.assert_next_fetch_in(30 * SECOND);
     });
 }
 
 #[test]
 fn a_deadline_already_past_is_served_as_stale_for_min_interval() {
-    each(Policy::token(), |rig| {
-        let deadline = rig.clock.now() - HOUR;
-        rig.script(move |_, _| Ok(Fetched::until(7, deadline)));
-        let value = rig.get().unwrap();
+    each(Policy::token(), |fixture| {
+        let deadline = fixture.clock.now() - HOUR;
+        fixture.script(move |_, _| Ok(Fetched::until(7, deadline)));
+        let value = fixture.get().unwrap();
         assert!(Snapshot::is_stale(&value));
         assert_eq!(Snapshot::remaining(&value), Some(ZERO));
-        rig.assert_next_fetch_in(SECOND);
+        fixture.assert_next_fetch_in(SECOND);
     });
 }
 
@@ -100,25 +100,25 @@ fn extreme_durations_neither_panic_nor_wrap() {
             .jitter(limit)
             .min_interval(limit)
             .backoff(Backoff::exponential(limit, f64::MAX, limit).jitter(1.0));
-        each(policy, |rig| {
-            rig.serve_for(ttl);
-            assert_eq!(rig.read(), Ok(1));
-            assert_eq!(Snapshot::is_stale(&rig.peek().unwrap()), ttl == ZERO);
-            _ = rig.read_with(Access::new().min_ttl(limit).max_age(limit).timeout(limit));
-            rig.script(move |attempt, _| {
+        each(policy, |fixture| {
+            fixture.serve_for(ttl);
+            assert_eq!(fixture.read(), Ok(1));
+            assert_eq!(Snapshot::is_stale(&fixture.peek().unwrap()), ttl == ZERO);
+            _ = fixture.read_with(Access::new().min_ttl(limit).max_age(limit).timeout(limit));
+            fixture.script(move |attempt, _| {
                 attempt.retry_after(limit);
                 Err("down".into())
             });
             for far in extremes {
-                rig.clock.suspend(far);
-                rig.clock.step_back(far);
-                _ = rig.read();
+                fixture.clock.suspend(far);
+                fixture.clock.step_back(far);
+                _ = fixture.read();
             }
-            let forever = Snapshot::remaining(&rig.peek().unwrap()).is_none();
+            let forever = Snapshot::remaining(&fixture.peek().unwrap()).is_none();
             assert_eq!(forever, ttl > NANO);
-            rig.set(Fetched::until(7, UNIX_EPOCH - HOUR));
-            rig.set(Fetched::until(7, UNIX_EPOCH + Duration::from_secs(1 << 40)));
-            assert_eq!(rig.held(), Some(7));
+            fixture.set(Fetched::until(7, UNIX_EPOCH - HOUR));
+            fixture.set(Fetched::until(7, UNIX_EPOCH + Duration::from_secs(1 << 40)));
+            assert_eq!(fixture.held(), Some(7));
         });
     }
 }
@@ -134,8 +134,8 @@ fn every_call_works_while_a_thread_exits() {
     thread_local!(static AT_EXIT: RefCell<Option<AtExit>> = const { RefCell::new(None) });
 
     for used_before in [false, true] {
-        each(Policy::token(), |rig| {
-            let ((tell, told), late) = (mpsc::channel(), rig.clone());
+        each(Policy::token(), |fixture| {
+            let ((tell, told), late) = (mpsc::channel(), fixture.clone());
             let at_exit = move || {
                 late.invalidate();
                 late.go_down();
@@ -147,7 +147,7 @@ fn every_call_works_while_a_thread_exits() {
                 // Registered first, so it is destroyed after whatever the read registers.
                 AT_EXIT.set(Some(AtExit(Some(Box::new(at_exit)))));
                 if used_before {
-                    assert_eq!(rig.read(), Ok(1));
+                    assert_eq!(fixture.read(), Ok(1));
                 }
             });
             assert_eq!(told.recv(), Ok((true, Ok(7))));
@@ -159,9 +159,9 @@ fn every_call_works_while_a_thread_exits() {
 fn a_near_deadline_is_not_extended_to_min_interval() {
     let policy = Policy::new().refresh_early(HOUR).min_interval(MINUTE);
     for (left, due_in) in [(SECOND, SECOND), (MINUTE, MINUTE / 2)] {
-        each(policy.expire_early(if left == SECOND { HOUR } else { ZERO }), |rig| {
-            rig.set(Fetched::until(7, rig.clock.now() + left));
-            rig.assert_next_fetch_in(due_in);
+        each(policy.expire_early(if left == SECOND { HOUR } else { ZERO }), |fixture| {
+            fixture.set(Fetched::until(7, fixture.clock.now() + left));
+            fixture.assert_next_fetch_in(due_in);
         });
     }
 }

@@ -8,56 +8,59 @@ use crate::support::*;
 
 #[test]
 fn sixty_four_readers_of_an_empty_slot_cause_one_fetch() {
-    each(Policy::new(), |rig| {
-        assert_eq!(at_once(64, |_| rig.call(Access::new())), vec![Ok(1); 64]);
-        assert_eq!(rig.fetches(), 1);
+    each(Policy::new(), |fixture| {
+        assert_eq!(at_once(64, |_| fixture.call(Access::new())), vec![Ok(1); 64]);
+        assert_eq!(fixture.fetches(), 1);
     });
 }
 
 #[test]
 fn waiters_share_a_value_even_if_it_has_expired() {
-    each(Policy::token(), |rig| {
-        let fetch = rig.hold_fetch();
-        let waiters = [(); 4].map(|()| rig.waiter(Access::new()));
+    each(Policy::token(), |fixture| {
+        let fetch = fixture.hold_fetch();
+        let waiters = [(); 4].map(|()| fixture.waiter(Access::new()));
         assert_eq!(fetch.end(Ok(Fetched::new(7, ZERO))), Ok(7));
         assert_eq!(waiters.map(|waiter| waiter.join().unwrap().unwrap()), [7; 4]);
-        assert_eq!(rig.fetches(), 1);
+        assert_eq!(fixture.fetches(), 1);
     });
 }
 
 #[test]
 fn waiters_share_an_error() {
-    each(Policy::new(), |rig| {
-        let fetch = rig.hold_fetch();
-        let waiters = [(); 4].map(|()| rig.waiter(Access::new()));
+    each(Policy::new(), |fixture| {
+        let fetch = fixture.hold_fetch();
+        let waiters = [(); 4].map(|()| fixture.waiter(Access::new()));
         assert!(fetch.end(Err("down".into())).is_err());
         for waiter in waiters {
             assert_eq!(waiter.join().unwrap().unwrap_err().to_string(), "fetch failed: down");
         }
-        assert_eq!((rig.fetches(), rig.reported(1)), (1, vec![1]));
+        assert_eq!((fixture.fetches(), fixture.reported(1)), (1, vec![1]));
     });
 }
 
 #[test]
 fn a_waiter_times_out_on_a_hung_fetch_whose_value_is_still_stored() {
-    each(Policy::new().wait_timeout(HOUR), |rig| {
-        let fetch = rig.hold_fetch();
+    each(Policy::new().wait_timeout(HOUR), |fixture| {
+        let fetch = fixture.hold_fetch();
         let (patient, hasty) =
-            (rig.waiter(Access::new().timeout(2 * HOUR)), rig.waiter(Access::new()));
-        rig.clock.advance(HOUR);
+            (fixture.waiter(Access::new().timeout(2 * HOUR)), fixture.waiter(Access::new()));
+        fixture.clock.advance(HOUR);
         assert!(matches!(hasty.join().unwrap(), Err(Error::Timeout)));
         assert!(!fetch.ask(|attempt| attempt.is_cancelled()));
         _ = fetch.end(Ok(Fetched::forever(7)));
-        assert_eq!((patient.join().unwrap().unwrap(), rig.held()), (7, Some(7)));
+        assert_eq!((patient.join().unwrap().unwrap(), fixture.held()), (7, Some(7)));
     });
 }
 
 #[test]
 fn a_timeout_also_ends_by_real_time() {
-    each(Policy::new(), |rig| {
-        let fetch = rig.hold_fetch();
+    each(Policy::new(), |fixture| {
+        let fetch = fixture.hold_fetch();
         for timeout in [ZERO, SECOND / 100] {
-            assert!(matches!(rig.get_with(Access::new().timeout(timeout)), Err(Error::Timeout)));
+            assert!(matches!(
+                fixture.get_with(Access::new().timeout(timeout)),
+                Err(Error::Timeout)
+            ));
         }
         assert_eq!(fetch.end(Ok(Fetched::forever(7))), Ok(7));
     });
@@ -65,67 +68,67 @@ fn a_timeout_also_ends_by_real_time() {
 
 #[test]
 fn a_timeout_falls_back_within_stale_if_error() {
-    each(Policy::new().stale_while_refreshing(ZERO).stale_if_error(MINUTE), |rig| {
-        rig.set(Fetched::new(7, ZERO));
-        let (fetch, at_once) = (rig.hold_fetch(), Access::new().timeout(ZERO));
-        assert_eq!(rig.call(at_once), Ok(7));
-        assert!(matches!(rig.get_with(at_once.min_ttl(SECOND)), Err(Error::Timeout)));
-        rig.clock.advance(MINUTE);
-        assert!(matches!(rig.get_with(at_once), Err(Error::Timeout)));
+    each(Policy::new().stale_while_refreshing(ZERO).stale_if_error(MINUTE), |fixture| {
+        fixture.set(Fetched::new(7, ZERO));
+        let (fetch, at_once) = (fixture.hold_fetch(), Access::new().timeout(ZERO));
+        assert_eq!(fixture.call(at_once), Ok(7));
+        assert!(matches!(fixture.get_with(at_once.min_ttl(SECOND)), Err(Error::Timeout)));
+        fixture.clock.advance(MINUTE);
+        assert!(matches!(fixture.get_with(at_once), Err(Error::Timeout)));
         _ = fetch.end(Ok(Fetched::forever(8)));
     });
 }
 
 #[test]
 fn a_waiter_takes_over_from_an_abandoned_fetch() {
-    each_inline(Policy::new().abandon_after(MINUTE), |rig| {
-        let hung = rig.hold_fetch();
-        let waiter = rig.waiter(Access::new());
-        rig.clock.advance(MINUTE);
+    each_inline(Policy::new().abandon_after(MINUTE), |fixture| {
+        let hung = fixture.hold_fetch();
+        let waiter = fixture.waiter(Access::new());
+        fixture.clock.advance(MINUTE);
         assert_eq!(waiter.join().unwrap().unwrap(), 2);
         assert!(hung.ask(|attempt| attempt.is_cancelled()));
         assert_eq!(hung.end(Ok(Fetched::forever(7))), Ok(2));
-        assert_eq!((rig.held(), rig.status().failed_fetches), (Some(2), 1));
+        assert_eq!((fixture.held(), fixture.status().failed_fetches), (Some(2), 1));
     });
 }
 
 #[test]
 fn an_abandoned_refresh_is_a_failure_and_its_result_is_dropped() {
-    each(Policy::new().abandon_after(MINUTE), |rig| {
-        rig.set(Fetched::new(7, ZERO));
-        let hung = rig.hold_fetch();
-        rig.clock.advance(MINUTE - NANO);
-        assert!(rig.status().refreshing && !hung.ask(|attempt| attempt.is_cancelled()));
-        rig.clock.advance(NANO);
-        assert_eq!((rig.call(Access::new()), rig.reported(1)), (Ok(7), vec![1]));
-        assert!(matches!(rig.status().last_error, Some(Error::Abandoned)));
-        rig.assert_next_fetch_in(5 * SECOND);
+    each(Policy::new().abandon_after(MINUTE), |fixture| {
+        fixture.set(Fetched::new(7, ZERO));
+        let hung = fixture.hold_fetch();
+        fixture.clock.advance(MINUTE - NANO);
+        assert!(fixture.status().refreshing && !hung.ask(|attempt| attempt.is_cancelled()));
+        fixture.clock.advance(NANO);
+        assert_eq!((fixture.call(Access::new()), fixture.reported(1)), (Ok(7), vec![1]));
+        assert!(matches!(fixture.status().last_error, Some(Error::Abandoned)));
+        fixture.assert_next_fetch_in(5 * SECOND);
         _ = hung.end(Ok(Fetched::forever(9)));
-        assert_eq!((rig.held(), rig.status().failed_fetches), (Some(2), 1));
+        assert_eq!((fixture.held(), fixture.status().failed_fetches), (Some(2), 1));
     });
 }
 
 #[test]
 fn a_caller_whose_own_fetch_is_abandoned_is_told() {
-    each(Policy::new().abandon_after(MINUTE), |rig| {
-        let hung = rig.hold_fetch();
-        rig.clock.advance(MINUTE);
-        assert!(!rig.status().refreshing);
+    each(Policy::new().abandon_after(MINUTE), |fixture| {
+        let hung = fixture.hold_fetch();
+        fixture.clock.advance(MINUTE);
+        assert!(!fixture.status().refreshing);
         assert_eq!(hung.end(Ok(Fetched::forever(7))), Err(Error::Abandoned.to_string()));
-        assert_eq!(rig.held(), None);
+        assert_eq!(fixture.held(), None);
     });
 }
 
 #[test]
 fn a_fetcher_that_reads_its_own_slot_gets_the_old_value_or_an_error() {
     for old in [None, Some(7)] {
-        each(Policy::new(), |rig| {
-            old.into_iter().for_each(|old| rig.set(Fetched::new(old, ZERO)));
-            let (fetch, inner) = (rig.hold_fetch(), rig.clone());
+        each(Policy::new(), |fixture| {
+            old.into_iter().for_each(|old| fixture.set(Fetched::new(old, ZERO)));
+            let (fetch, inner) = (fixture.hold_fetch(), fixture.clone());
             let nested = fetch.ask(move |_| inner.call(Access::new()));
             assert_eq!(nested, old.ok_or(Error::Reentrant.to_string()));
             _ = fetch.end(Ok(Fetched::forever(8)));
-            assert_eq!((rig.held(), rig.fetches()), (Some(8), 1));
+            assert_eq!((fixture.held(), fixture.fetches()), (Some(8), 1));
         });
     }
 }
@@ -173,11 +176,11 @@ fn a_timeout_parts_two_first_fetches_that_read_each_other() {
 
 #[test]
 fn an_abandoned_caller_gets_no_value_that_came_and_went_while_it_hung() {
-    each_inline(Policy::token().abandon_after(MINUTE), |rig| {
-        let hung = rig.hold_fetch();
-        rig.clock.advance(MINUTE);
-        assert_eq!(rig.read(), Ok(2));
-        rig.clock.advance(HOUR);
+    each_inline(Policy::token().abandon_after(MINUTE), |fixture| {
+        let hung = fixture.hold_fetch();
+        fixture.clock.advance(MINUTE);
+        assert_eq!(fixture.read(), Ok(2));
+        fixture.clock.advance(HOUR);
         assert_eq!(hung.end(Ok(Fetched::forever(7))), Err(Error::Abandoned.to_string()));
     });
 }

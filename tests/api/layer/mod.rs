@@ -58,36 +58,36 @@ fn layer(store: &(impl Store + Clone)) -> Layer<u32> {
     Layer::new(store.clone(), "test", Json)
 }
 
-/// Makes `rig` a process of the fleet, whose own fetches give `value` for an hour.
-fn join(rig: &Rig, layer: &Layer<u32>, value: u32) {
-    join_with(rig, layer, move |_| Ok(Fetched::new(value, HOUR)));
+/// Makes `fixture` a process of the fleet, whose own fetches give `value` for an hour.
+fn join(fixture: &Fixture, layer: &Layer<u32>, value: u32) {
+    join_with(fixture, layer, move |_| Ok(Fetched::new(value, HOUR)));
 }
 
 fn join_with(
-    rig: &Rig,
+    fixture: &Fixture,
     layer: &Layer<u32>,
     fetcher: impl Fn(Option<u32>) -> Outcome + Send + Sync + 'static,
 ) {
-    join_attempt(rig, layer, move |attempt| fetcher(attempt.previous().copied()));
+    join_attempt(fixture, layer, move |attempt| fetcher(attempt.previous().copied()));
 }
 
 fn join_attempt(
-    rig: &Rig,
+    fixture: &Fixture,
     layer: &Layer<u32>,
     fetcher: impl Fn(&Attempt<'_, u32>) -> Outcome + Send + Sync + 'static,
 ) {
     let (layer, caller) = (layer.clone(), Caller::current());
-    rig.script(move |attempt, _| caller.fetch(&layer, attempt, &fetcher));
+    fixture.script(move |attempt, _| caller.fetch(&layer, attempt, &fetcher));
 }
 
 /// Another process, with an empty slot.
-fn peer(layer: &Layer<u32>, value: u32) -> Rig {
-    let rig = peer_with(Policy::new());
-    join(&rig, layer, value);
-    rig
+fn peer(layer: &Layer<u32>, value: u32) -> Fixture {
+    let fixture = peer_with(Policy::new());
+    join(&fixture, layer, value);
+    fixture
 }
 
 /// Another process, which has yet to join.
-fn peer_with(policy: Policy) -> Rig {
-    Rig::new(Kind { background: false, keyed: false }, policy)
+fn peer_with(policy: Policy) -> Fixture {
+    Fixture::new(Kind { background: false, keyed: false }, policy)
 }

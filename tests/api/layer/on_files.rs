@@ -139,12 +139,12 @@ fn a_directory_that_others_may_write_to_is_not_used_until_it_is_private_again() 
 fn a_directory_that_is_removed_is_made_again() {
     let directory = Directory::new();
     let (layer, path) = (layer(&directory.store()), directory.0.clone());
-    let rig = peer(&layer, 0);
-    join_with(&rig, &layer, move |_| {
+    let fixture = peer(&layer, 0);
+    join_with(&fixture, &layer, move |_| {
         fs::remove_dir_all(&path)?;
         Ok(Fetched::forever(1))
     });
-    assert_eq!((rig.read(), peer(&layer, 2).read()), (Ok(1), Ok(1)));
+    assert_eq!((fixture.read(), peer(&layer, 2).read()), (Ok(1), Ok(1)));
 }
 
 #[test]
@@ -267,14 +267,14 @@ fn with_no_room_for_a_file_the_old_record_stays_and_no_call_fails() {
 fn a_writer_killed_at_any_step_leaves_the_old_record_or_the_new_and_no_lease() {
     let write = || {
         let layer = layer(&FileStore::open(env::var_os("FILES_DIRECTORY")?).unwrap()).lease(HOUR);
-        let rig = peer(&layer, 2);
+        let fixture = peer(&layer, 2);
         // SAFETY: none of these calls takes a pointer that it reads.
         unsafe {
             assert_eq!(libc::ptrace(libc::PTRACE_TRACEME, 0, 0usize, 0usize), 0);
             println!("traced {}", libc::gettid());
             libc::raise(libc::SIGSTOP);
         }
-        assert_eq!(rig.read_with(Access::new().max_age(ZERO)), Ok(2));
+        assert_eq!(fixture.read_with(Access::new().max_age(ZERO)), Ok(2));
         layer.invalidate("key").unwrap();
         Some(())
     };

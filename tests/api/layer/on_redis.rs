@@ -16,13 +16,13 @@ const INVALIDATED: &str = "freshslot:{4:test:3:key}:invalidated";
 fn a_record_expires_in_redis_after_its_grace() {
     let server = Server::start(&[]);
     let layer = layer(&server.store());
-    let rig = peer(&layer, 1);
-    assert_eq!(rig.read(), Ok(1));
+    let fixture = peer(&layer, 1);
+    assert_eq!(fixture.read(), Ok(1));
     assert!((25 * 3600 - 60..=25 * 3600).contains(&server.run::<i64>(&format!("TTL {RECORD}"))));
     assert_eq!(server.run::<Vec<String>>("KEYS *"), [RECORD]);
 
-    join_with(&rig, &layer, |_| Ok(Fetched::forever(2)));
-    assert!(rig.fetches_after(HOUR));
+    join_with(&fixture, &layer, |_| Ok(Fetched::forever(2)));
+    assert!(fixture.fetches_after(HOUR));
     assert_eq!(server.run::<i64>(&format!("TTL {RECORD}")), -1);
 }
 
@@ -41,13 +41,13 @@ fn time_in(server: &Server, key: &str, prefix: &str) -> u64 {
 fn a_pause_is_a_count_and_a_time_and_expires() {
     let server = Server::start(&[]);
     let (layer, hour) = (layer(&server.store()).share_pauses(), HOUR.as_micros() as u64);
-    let (rig, before) = (peer(&layer, 1), micros(&server));
+    let (fixture, before) = (peer(&layer, 1), micros(&server));
     server.run::<()>(&format!("SET {PAUSE} 1:4:1700000000000000 EX 60"));
-    join_attempt(&rig, &layer, |attempt| {
+    join_attempt(&fixture, &layer, |attempt| {
         attempt.retry_after(HOUR);
         Err("down".into())
     });
-    assert!(rig.read().is_err());
+    assert!(fixture.read().is_err());
     assert!((before..=micros(&server)).contains(&(time_in(&server, PAUSE, "1:5:") - hour)));
     assert!((7200 - 60..=7200).contains(&server.run::<i64>(&format!("TTL {PAUSE}"))));
     assert_eq!(server.run::<Vec<String>>("KEYS *"), [PAUSE]);

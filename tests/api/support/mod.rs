@@ -1,12 +1,12 @@
 //! What the tests share.
 
+#[path = "../../common/any_type.rs"]
+pub mod any_type;
+mod fixture;
 pub mod heap;
 pub mod log;
 #[cfg(target_os = "linux")]
 pub mod process;
-mod rig;
-#[path = "../../common/subject.rs"]
-pub mod subject;
 
 use std::any::type_name_of_val;
 use std::process::Command;
@@ -16,8 +16,8 @@ use std::time::{Duration, Instant};
 
 use freshslot::{BoxError, Fetched};
 
-pub use self::rig::{Rig, each, each_background, each_inline};
-pub use self::subject::Kind;
+pub use self::any_type::Kind;
+pub use self::fixture::{Fixture, each, each_background, each_inline};
 
 pub type Outcome<T = u32> = Result<Fetched<T>, BoxError>;
 
@@ -74,7 +74,7 @@ pub fn at_once<R: Send>(threads: usize, call: impl Fn(usize) -> R + Sync) -> Vec
 }
 
 /// Panics without a message on the terminal.
-pub fn blow_up() -> ! {
+pub fn panic_quietly() -> ! {
     std::panic::resume_unwind(Box::new("boom"))
 }
 

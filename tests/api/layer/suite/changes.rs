@@ -11,95 +11,95 @@ use crate::support::*;
 
 on_every_store! {
     fn a_look_moves_no_expiry_spends_no_interval_and_counts_no_fetch(store) {
-        each_with(store, Policy::new().min_interval(10 * HOUR), |rig, layer| {
+        each_with(store, Policy::new().min_interval(10 * HOUR), |fixture, layer| {
             let layer = layer.recheck_every(MINUTE);
-            join(&rig, &layer, 1);
-            let left = Snapshot::remaining(&rig.get().unwrap()).unwrap();
-            rig.settle();
-            join(&rig, &layer, 2);
-            (0..3).for_each(|_| rig.assert_next_fetch_in(MINUTE));
-            let value = rig.peek().unwrap();
+            join(&fixture, &layer, 1);
+            let left = Snapshot::remaining(&fixture.get().unwrap()).unwrap();
+            fixture.settle();
+            join(&fixture, &layer, 2);
+            (0..3).for_each(|_| fixture.assert_next_fetch_in(MINUTE));
+            let value = fixture.peek().unwrap();
             assert_eq!((*value, Snapshot::remaining(&value)), (1, Some(left - 3 * MINUTE)));
-            assert_eq!(rig.status().fetches, 1);
+            assert_eq!(fixture.status().fetches, 1);
 
-            rig.clock.advance(MINUTE);
-            _ = rig.read_with(Access::new().refresh_after(ZERO));
-            assert_eq!((rig.held(), rig.status().fetches), (Some(2), 2));
+            fixture.clock.advance(MINUTE);
+            _ = fixture.read_with(Access::new().refresh_after(ZERO));
+            assert_eq!((fixture.held(), fixture.status().fetches), (Some(2), 2));
         });
     }
 
     fn a_look_takes_a_value_that_was_set(store) {
-        each_with(store, Policy::new(), |rig, layer| {
+        each_with(store, Policy::new(), |fixture, layer| {
             let layer = layer.recheck_every(MINUTE);
-            join_with(&rig, &layer, |_| Ok(Fetched::forever(1)));
-            assert_eq!(rig.read(), Ok(1));
+            join_with(&fixture, &layer, |_| Ok(Fetched::forever(1)));
+            assert_eq!(fixture.read(), Ok(1));
             for value in [2, 3] {
                 layer.set("key", Fetched::new(value, HOUR)).unwrap();
-                rig.assert_next_fetch_in(MINUTE);
-                assert_eq!((rig.held(), rig.status().fetches), (Some(value), 1));
+                fixture.assert_next_fetch_in(MINUTE);
+                assert_eq!((fixture.held(), fixture.status().fetches), (Some(value), 1));
             }
-            assert!(rig.fetches_after(HOUR));
-            assert_eq!((rig.held(), rig.status().fetches), (Some(1), 2), "a due value is fetched");
+            assert!(fixture.fetches_after(HOUR));
+            assert_eq!((fixture.held(), fixture.status().fetches), (Some(1), 2), "a due value is fetched");
         });
     }
 
     fn a_look_that_finds_no_record_or_an_expired_one_changes_nothing(store) {
-        let (layer, rig) = (layer(store).grace(ZERO).recheck_every(MINUTE), peer(&layer(store), 0));
-        join(&rig, &layer, 1);
-        assert_eq!(rig.read(), Ok(1));
-        join(&rig, &layer, 2);
+        let (layer, fixture) = (layer(store).grace(ZERO).recheck_every(MINUTE), peer(&layer(store), 0));
+        join(&fixture, &layer, 1);
+        assert_eq!(fixture.read(), Ok(1));
+        join(&fixture, &layer, 2);
         for grace in [HOUR, ZERO] {
             layer.clone().grace(grace).set("key", Fetched::new(3, ZERO)).unwrap();
             std::thread::sleep(SECOND / 100);
-            rig.assert_next_fetch_in(MINUTE);
-            assert_eq!((rig.held(), rig.status().fetches), (Some(1), 1));
+            fixture.assert_next_fetch_in(MINUTE);
+            assert_eq!((fixture.held(), fixture.status().fetches), (Some(1), 1));
         }
     }
 
     fn after_invalidate_every_process_has_a_new_value_by_its_next_look(store) {
-        each_with(store, Policy::new().min_interval(10 * HOUR), |rig, layer| {
+        each_with(store, Policy::new().min_interval(10 * HOUR), |fixture, layer| {
             let layer = layer.recheck_every(MINUTE);
             let (other, own) = (peer(&layer, 1), peer(&layer, 1));
-            join(&rig, &layer, 1);
-            assert_eq!([&rig, &other, &own].map(Rig::read), [Ok(1), Ok(1), Ok(1)]);
+            join(&fixture, &layer, 1);
+            assert_eq!([&fixture, &other, &own].map(Fixture::read), [Ok(1), Ok(1), Ok(1)]);
             own.set(Fetched::forever(9));
-            join_with(&rig, &layer, |previous| Ok(Fetched::new(previous.unwrap_or(2), HOUR)));
+            join_with(&fixture, &layer, |previous| Ok(Fetched::new(previous.unwrap_or(2), HOUR)));
 
             layer.invalidate("key").unwrap();
-            for rig in [&rig, &other, &own] {
-                rig.assert_next_fetch_in(MINUTE);
-                assert_eq!(rig.held(), Some(2));
+            for fixture in [&fixture, &other, &own] {
+                fixture.assert_next_fetch_in(MINUTE);
+                assert_eq!(fixture.held(), Some(2));
             }
-            assert_eq!([&rig, &other].map(|rig| rig.status().fetches), [2, 1]);
-            join(&rig, &layer, 3);
-            rig.assert_next_fetch_in(MINUTE);
-            assert_eq!(rig.held(), Some(2));
+            assert_eq!([&fixture, &other].map(|fixture| fixture.status().fetches), [2, 1]);
+            join(&fixture, &layer, 3);
+            fixture.assert_next_fetch_in(MINUTE);
+            assert_eq!(fixture.held(), Some(2));
         });
     }
 
     fn an_invalidated_value_is_not_renewed_and_is_refetched_at_the_backoffs_pace(store) {
         let layer = layer(store).recheck_every(MINUTE);
-        let rig = peer(&layer, 1);
-        assert_eq!(rig.read(), Ok(1));
+        let fixture = peer(&layer, 1);
+        assert_eq!(fixture.read(), Ok(1));
         layer.invalidate("key").unwrap();
-        join_with(&rig, &layer, |_| Ok(Fetched::unchanged(HOUR)));
-        rig.assert_next_fetch_in(MINUTE);
-        assert!(rig.status().last_error.unwrap().to_string().contains("no previous value"));
-        join(&rig, &layer, 2);
-        rig.assert_next_fetch_in(5 * SECOND);
-        assert_eq!((rig.held(), rig.status().fetches), (Some(2), 3));
+        join_with(&fixture, &layer, |_| Ok(Fetched::unchanged(HOUR)));
+        fixture.assert_next_fetch_in(MINUTE);
+        assert!(fixture.status().last_error.unwrap().to_string().contains("no previous value"));
+        join(&fixture, &layer, 2);
+        fixture.assert_next_fetch_in(5 * SECOND);
+        assert_eq!((fixture.held(), fixture.status().fetches), (Some(2), 3));
     }
 
     fn a_fetch_that_began_before_invalidate_is_not_stored_or_kept(store) {
-        let (layer, rig) = (layer(store), peer(&layer(store), 0));
+        let (layer, fixture) = (layer(store), peer(&layer(store), 0));
         let theirs = layer.clone();
-        join_with(&rig, &layer, move |_| {
+        join_with(&fixture, &layer, move |_| {
             theirs.invalidate("key")?;
             Ok(Fetched::forever(1))
         });
-        assert!(Snapshot::is_stale(&rig.get().unwrap()));
-        join_with(&rig, &layer, |previous| Ok(Fetched::forever(previous.unwrap_or(2))));
-        assert_eq!((rig.read(), peer(&layer, 3).read()), (Ok(2), Ok(2)));
+        assert!(Snapshot::is_stale(&fixture.get().unwrap()));
+        join_with(&fixture, &layer, |previous| Ok(Fetched::forever(previous.unwrap_or(2))));
+        assert_eq!((fixture.read(), peer(&layer, 3).read()), (Ok(2), Ok(2)));
     }
 
     fn a_value_that_is_set_outlasts_a_running_fetch_and_an_earlier_invalidate(store) {

@@ -10,8 +10,8 @@ use super::each_with;
 use crate::layer::{join, join_attempt, join_with, layer, peer, peer_with};
 use crate::support::*;
 
-fn fail_with_quiet(rig: &Rig, layer: &Layer<u32>, quiet: Duration) {
-    join_attempt(rig, layer, move |attempt| {
+fn fail_with_quiet(fixture: &Fixture, layer: &Layer<u32>, quiet: Duration) {
+    join_attempt(fixture, layer, move |attempt| {
         attempt.retry_after(quiet);
         Err("s3cr3t is down".into())
     });
@@ -19,23 +19,23 @@ fn fail_with_quiet(rig: &Rig, layer: &Layer<u32>, quiet: Duration) {
 
 /// Leaves a record of `value` that has just expired.
 fn leave_expired(layer: &Layer<u32>, value: u32) {
-    let rig = peer(layer, 0);
-    join_with(&rig, layer, move |_| Ok(Fetched::new(value, ZERO)));
-    assert_eq!(rig.read_with(Access::new().max_age(ZERO)), Ok(value));
+    let fixture = peer(layer, 0);
+    join_with(&fixture, layer, move |_| Ok(Fetched::new(value, ZERO)));
+    assert_eq!(fixture.read_with(Access::new().max_age(ZERO)), Ok(value));
 }
 
 on_every_store! {
     fn no_process_calls_an_origin_that_asked_one_for_quiet(store) {
-        each_with(store, Policy::new(), |rig, layer| {
+        each_with(store, Policy::new(), |fixture, layer| {
             let (layer, first) = (layer.clone().share_pauses(), peer(&layer, 0));
             fail_with_quiet(&first, &layer, HOUR);
             assert!(first.read().unwrap_err().ends_with("is down"));
 
-            join(&rig, &layer, 1);
-            let error = rig.read().unwrap_err();
+            join(&fixture, &layer, 1);
+            let error = fixture.read().unwrap_err();
             assert!(error.contains("the fleet has paused") && !error.contains("s3cr3t"), "{error}");
-            assert!((HOUR - MINUTE..=HOUR).contains(&rig.status().retry_in.unwrap()));
-            assert!(!rig.fetches_after(HOUR - MINUTE));
+            assert!((HOUR - MINUTE..=HOUR).contains(&fixture.status().retry_in.unwrap()));
+            assert!(!fixture.fetches_after(HOUR - MINUTE));
 
             let holding = peer(&layer, 2);
             holding.set(Fetched::new(7, ZERO));
@@ -60,12 +60,12 @@ on_every_store! {
         let policy = Policy::new().backoff(Backoff::custom(|n| if n < 3 { ZERO } else { HOUR }));
         let counts = Arc::new(Mutex::new(Vec::new()));
         let fail = || {
-            let (rig, counts) = (peer_with(policy), Arc::clone(&counts));
-            join_attempt(&rig, &layer, move |attempt| {
+            let (fixture, counts) = (peer_with(policy), Arc::clone(&counts));
+            join_attempt(&fixture, &layer, move |attempt| {
                 counts.lock().unwrap().push(attempt.failures());
                 Err("down".into())
             });
-            rig.read_with(Access::new().max_age(ZERO)).unwrap_err()
+            fixture.read_with(Access::new().max_age(ZERO)).unwrap_err()
         };
         (0..2).for_each(|_| assert!(fail().ends_with("down")));
         leave_expired(&layer, 1);
@@ -94,29 +94,29 @@ on_every_store! {
 
     fn a_shared_backoff_ends_when_the_value_does(store) {
         let layer = layer(store).share_pauses();
-        let rig = peer_with(Policy::new().stale_if_error(SECOND / 20).backoff(Backoff::fixed(HOUR)));
-        rig.set(Fetched::new(1, ZERO));
-        fail_with_quiet(&rig, &layer, ZERO);
-        assert_eq!(rig.read(), Ok(1));
+        let fixture = peer_with(Policy::new().stale_if_error(SECOND / 20).backoff(Backoff::fixed(HOUR)));
+        fixture.set(Fetched::new(1, ZERO));
+        fail_with_quiet(&fixture, &layer, ZERO);
+        assert_eq!(fixture.read(), Ok(1));
         thread::sleep(SECOND / 10);
         assert_eq!(peer(&layer, 2).read(), Ok(2));
     }
 
     fn a_process_that_starts_during_an_outage_serves_the_expired_record(store) {
-        each_with(store, Policy::new(), |rig, layer| {
+        each_with(store, Policy::new(), |fixture, layer| {
             leave_expired(&layer, 1);
-            join_with(&rig, &layer, |_| Err("down".into()));
-            let value = rig.get().unwrap();
-            assert_eq!((*value, Snapshot::is_stale(&value), rig.reported(1)), (1, true, vec![1]));
-            let status = rig.status();
+            join_with(&fixture, &layer, |_| Err("down".into()));
+            let value = fixture.get().unwrap();
+            assert_eq!((*value, Snapshot::is_stale(&value), fixture.reported(1)), (1, true, vec![1]));
+            let status = fixture.status();
             assert_eq!((status.failed_fetches, status.consecutive_failures), (1, 1));
             assert_eq!(status.last_error.unwrap().to_string(), "fetch failed: down");
 
-            rig.assert_next_fetch_in(5 * SECOND);
-            assert_eq!((rig.read(), rig.reported(2)), (Ok(1), vec![1, 2]));
-            join(&rig, &layer, 2);
-            assert!(rig.fetches_after(5 * SECOND));
-            assert_eq!(rig.held(), Some(2));
+            fixture.assert_next_fetch_in(5 * SECOND);
+            assert_eq!((fixture.read(), fixture.reported(2)), (Ok(1), vec![1, 2]));
+            join(&fixture, &layer, 2);
+            assert!(fixture.fetches_after(5 * SECOND));
+            assert_eq!(fixture.held(), Some(2));
         });
     }
 
@@ -132,17 +132,17 @@ on_every_store! {
         let layer = layer(store);
         leave_expired(&layer, 1);
         let failing = |policy| {
-            let rig = peer_with(policy);
-            join_with(&rig, &layer, |_| Err("down".into()));
-            rig
+            let fixture = peer_with(policy);
+            join_with(&fixture, &layer, |_| Err("down".into()));
+            fixture
         };
         assert!(failing(Policy::token()).read().is_err());
         assert!(failing(Policy::new()).read_with(Access::new().min_ttl(SECOND)).is_err());
 
-        let rig = failing(Policy::new());
-        assert!(rig.reject(&rig.get().unwrap()) && rig.read().is_err());
-        rig.invalidate();
-        assert!(rig.read().is_err());
+        let fixture = failing(Policy::new());
+        assert!(fixture.reject(&fixture.get().unwrap()) && fixture.read().is_err());
+        fixture.invalidate();
+        assert!(fixture.read().is_err());
 
         let gone = peer(&layer, 0);
         join_attempt(&gone, &layer, |attempt| {
@@ -154,21 +154,21 @@ on_every_store! {
 
     fn a_rejected_value_is_not_written_back(store) {
         for while_fetching in [false, true] {
-            each_with(store, Policy::new(), |rig, layer| {
+            each_with(store, Policy::new(), |fixture, layer| {
                 let other = peer(&layer, 2);
-                join(&rig, &layer, 1);
-                assert_eq!((rig.read(), other.read()), (Ok(1), Ok(1)));
-                let (same, token) = (rig.clone(), rig.peek().unwrap());
-                assert!(while_fetching || rig.reject(&token));
-                join_with(&rig, &layer, move |_| {
+                join(&fixture, &layer, 1);
+                assert_eq!((fixture.read(), other.read()), (Ok(1), Ok(1)));
+                let (same, token) = (fixture.clone(), fixture.peek().unwrap());
+                assert!(while_fetching || fixture.reject(&token));
+                join_with(&fixture, &layer, move |_| {
                     if while_fetching && !same.reject(&token) {
                         return Err("only the first fetch is of interest".into());
                     }
                     Ok(Fetched::unchanged(HOUR))
                 });
-                assert!(rig.fetches_after(HOUR));
-                // The script holds the rig.
-                rig.go_down();
+                assert!(fixture.fetches_after(HOUR));
+                // The script holds the fixture.
+                fixture.go_down();
                 assert!(other.reject(&other.peek().unwrap()));
                 assert_eq!(other.read(), Ok(2));
             });
@@ -176,13 +176,13 @@ on_every_store! {
     }
 
     fn a_rejected_value_that_another_renewed_is_neither_written_back_nor_served_as_stale(store) {
-        let (layer, rig) = (layer(store), peer(&layer(store), 1));
-        assert!(rig.reject(&rig.get().unwrap()));
+        let (layer, fixture) = (layer(store), peer(&layer(store), 1));
+        assert!(fixture.reject(&fixture.get().unwrap()));
         layer.set("key", Fetched::unchanged(ZERO)).unwrap();
-        join_with(&rig, &layer, |_| Err("down".into()));
-        assert!(rig.read().is_err());
-        join_with(&rig, &layer, |_| Ok(Fetched::unchanged(HOUR)));
-        assert_eq!((rig.read(), peer(&layer, 2).read()), (Ok(1), Ok(2)));
+        join_with(&fixture, &layer, |_| Err("down".into()));
+        assert!(fixture.read().is_err());
+        join_with(&fixture, &layer, |_| Ok(Fetched::unchanged(HOUR)));
+        assert_eq!((fixture.read(), peer(&layer, 2).read()), (Ok(1), Ok(2)));
     }
 }
 

@@ -47,7 +47,7 @@ on_every_store! {
 
     fn a_fetcher_that_panics_stops_renewing(store) {
         let (layer, caller) = (layer(store).lease(HOUR).renew_lease(HOUR), Caller::current());
-        assert!(panics(|| Slot::new().get(|at| caller.fetch(&layer, at, |_| blow_up()))));
+        assert!(panics(|| Slot::new().get(|at| caller.fetch(&layer, at, |_| panic_quietly()))));
         assert_eq!(peer(&layer, 2).read_with(Access::new().timeout(MINUTE)), Ok(2));
     }
 

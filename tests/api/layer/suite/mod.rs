@@ -58,8 +58,8 @@ fn new_namespace() -> String {
 }
 
 /// Runs `test` with each type, each in a namespace of its own.
-fn each_with(store: &(impl Store + Clone), policy: Policy, test: impl Fn(Rig, Layer<u32>)) {
-    each(policy, |rig| test(rig, Layer::new(store.clone(), new_namespace(), Json)));
+fn each_with(store: &(impl Store + Clone), policy: Policy, test: impl Fn(Fixture, Layer<u32>)) {
+    each(policy, |fixture| test(fixture, Layer::new(store.clone(), new_namespace(), Json)));
 }
 
 /// A peer that has the lease, and keeps it until its `finish`.
@@ -109,11 +109,11 @@ fn cold<T: Clone>(layer: &Layer<T>, key: impl AsRef<[u8]>, value: T) -> Result<T
 
 on_every_store! {
     fn every_process_sees_the_same_value_and_expiry(store) {
-        each_with(store, Policy::new(), |rig, layer| {
+        each_with(store, Policy::new(), |fixture, layer| {
             assert_eq!(peer(&layer, 1).read(), Ok(1));
             thread::sleep(SECOND / 50);
-            join(&rig, &layer, 2);
-            let value = rig.get().unwrap();
+            join(&fixture, &layer, 2);
+            let value = fixture.get().unwrap();
             assert_eq!(*value, 1);
             assert!((HOUR - MINUTE..=HOUR - SECOND / 50).contains(&Snapshot::remaining(&value).unwrap()));
             assert!((SECOND / 50..MINUTE).contains(&Snapshot::age(&value)));
@@ -140,34 +140,34 @@ on_every_store! {
     }
 
     fn a_refresh_takes_a_record_only_if_it_is_newer(store) {
-        each_with(store, Policy::new(), |rig, layer| {
+        each_with(store, Policy::new(), |fixture, layer| {
             let other = peer(&layer, 2);
-            join(&rig, &layer, 1);
-            assert_eq!((rig.read(), other.read()), (Ok(1), Ok(1)));
-            assert!(other.fetches_after(HOUR) && rig.fetches_after(HOUR));
-            assert_eq!((other.held(), rig.held()), (Some(2), Some(2)));
-            assert!(rig.fetches_after(HOUR));
-            assert_eq!(rig.held(), Some(1));
+            join(&fixture, &layer, 1);
+            assert_eq!((fixture.read(), other.read()), (Ok(1), Ok(1)));
+            assert!(other.fetches_after(HOUR) && fixture.fetches_after(HOUR));
+            assert_eq!((other.held(), fixture.held()), (Some(2), Some(2)));
+            assert!(fixture.fetches_after(HOUR));
+            assert_eq!(fixture.held(), Some(1));
         });
     }
 
     fn a_record_from_before_a_set_is_not_newer(store) {
-        each_with(store, Policy::new(), |rig, layer| {
+        each_with(store, Policy::new(), |fixture, layer| {
             assert_eq!(peer(&layer, 1).read(), Ok(1));
-            join(&rig, &layer, 3);
-            rig.set(Fetched::new(2, ZERO));
-            assert!(rig.fetches_after(ZERO));
-            assert_eq!(rig.held(), Some(3));
+            join(&fixture, &layer, 3);
+            fixture.set(Fetched::new(2, ZERO));
+            assert!(fixture.fetches_after(ZERO));
+            assert_eq!(fixture.held(), Some(3));
         });
     }
 
     fn a_calls_rules_apply_to_the_record(store) {
         let rules = [(Access::new().min_ttl(MINUTE), 1), (Access::new().min_ttl(HOUR), 2), (Access::new().max_age(ZERO), 2)];
         for (access, expected) in rules {
-            each_with(store, Policy::new(), |rig, layer| {
+            each_with(store, Policy::new(), |fixture, layer| {
                 assert_eq!(peer(&layer, 1).read(), Ok(1));
-                join_with(&rig, &layer, |_| Ok(Fetched::new(2, 2 * HOUR)));
-                assert_eq!((rig.read_with(access), peer(&layer, 3).read()), (Ok(expected), Ok(expected)));
+                join_with(&fixture, &layer, |_| Ok(Fetched::new(2, 2 * HOUR)));
+                assert_eq!((fixture.read_with(access), peer(&layer, 3).read()), (Ok(expected), Ok(expected)));
             });
         }
     }
@@ -182,26 +182,26 @@ on_every_store! {
     }
 
     fn a_fleet_that_rejects_one_value_fetches_once(store) {
-        each_with(store, Policy::token(), |rig, layer| {
+        each_with(store, Policy::token(), |fixture, layer| {
             let first = peer(&layer, 1);
-            join(&rig, &layer, 2);
-            assert_eq!((first.read(), rig.read()), (Ok(1), Ok(1)));
-            assert!(first.reject(&first.peek().unwrap()) && rig.reject(&rig.peek().unwrap()));
-            assert_eq!((rig.read(), first.read()), (Ok(2), Ok(2)));
+            join(&fixture, &layer, 2);
+            assert_eq!((first.read(), fixture.read()), (Ok(1), Ok(1)));
+            assert!(first.reject(&first.peek().unwrap()) && fixture.reject(&fixture.peek().unwrap()));
+            assert_eq!((fixture.read(), first.read()), (Ok(2), Ok(2)));
         });
     }
 
     fn after_expire_or_invalidate_no_earlier_record_will_do(store) {
-        for change in [|rig: &Rig| rig.expire(), |rig: &Rig| rig.invalidate()] {
+        for change in [|fixture: &Fixture| fixture.expire(), |fixture: &Fixture| fixture.invalidate()] {
             for held in [false, true] {
-                each_with(store, Policy::new(), |rig, layer| {
+                each_with(store, Policy::new(), |fixture, layer| {
                     let other = peer(&layer, 1);
-                    join(&rig, &layer, 2);
-                    assert!(other.read() == Ok(1) && (!held || rig.read() == Ok(1)));
+                    join(&fixture, &layer, 2);
+                    assert!(other.read() == Ok(1) && (!held || fixture.read() == Ok(1)));
                     assert!(other.fetches_after(HOUR));
-                    change(&rig);
-                    assert!(rig.fetches_after(ZERO));
-                    assert_eq!(rig.held(), Some(2));
+                    change(&fixture);
+                    assert!(fixture.fetches_after(ZERO));
+                    assert_eq!(fixture.held(), Some(2));
                 });
             }
         }
@@ -217,17 +217,17 @@ on_every_store! {
     }
 
     fn a_rotated_refresh_token_reaches_the_next_process_to_fetch(store) {
-        each_with(store, Policy::new(), |rig, layer| {
+        each_with(store, Policy::new(), |fixture, layer| {
             let other = peer(&layer, 0);
-            for rig in [&rig, &other] {
-                join_with(rig, &layer, |previous| Ok(Fetched::new(previous.unwrap_or(0) + 1, ZERO)));
+            for fixture in [&fixture, &other] {
+                join_with(fixture, &layer, |previous| Ok(Fetched::new(previous.unwrap_or(0) + 1, ZERO)));
             }
-            for (turn, rig) in (1..).zip([&rig, &other, &other, &rig, &other, &rig]) {
+            for (turn, fixture) in (1..).zip([&fixture, &other, &other, &fixture, &other, &fixture]) {
                 if turn == 4 {
-                    assert!(rig.reject(&rig.peek().unwrap()));
+                    assert!(fixture.reject(&fixture.peek().unwrap()));
                 }
-                assert!(rig.fetches_after(ZERO));
-                assert_eq!(rig.held(), Some(turn));
+                assert!(fixture.fetches_after(ZERO));
+                assert_eq!(fixture.held(), Some(turn));
             }
         });
     }
@@ -235,9 +235,9 @@ on_every_store! {
     fn a_record_goes_after_its_grace(store) {
         let layer = layer(store).grace(ZERO);
         let next = |ttl| {
-            let rig = peer(&layer, 0);
-            join_with(&rig, &layer, move |previous| Ok(Fetched::new(previous.unwrap_or(0) + 1, ttl)));
-            rig.read()
+            let fixture = peer(&layer, 0);
+            join_with(&fixture, &layer, move |previous| Ok(Fetched::new(previous.unwrap_or(0) + 1, ttl)));
+            fixture.read()
         };
         assert_eq!(next(SECOND / 100), Ok(1));
         thread::sleep(SECOND / 20);
@@ -245,34 +245,34 @@ on_every_store! {
     }
 
     fn unchanged_renews_the_newest_value_for_the_fleet(store) {
-        let (layer, rig, other) = (layer(store), peer(&layer(store), 0), peer(&layer(store), 0));
+        let (layer, fixture, other) = (layer(store), peer(&layer(store), 0), peer(&layer(store), 0));
         join_with(&other, &layer, |_| Ok(Fetched::new(2, ZERO)));
-        join_with(&rig, &layer, |_| Ok(Fetched::unchanged(HOUR)));
-        assert!(rig.read().unwrap_err().contains("no previous value"));
-        assert_eq!((other.read(), rig.read(), peer(&layer, 3).read()), (Ok(2), Ok(2), Ok(2)));
+        join_with(&fixture, &layer, |_| Ok(Fetched::unchanged(HOUR)));
+        assert!(fixture.read().unwrap_err().contains("no previous value"));
+        assert_eq!((other.read(), fixture.read(), peer(&layer, 3).read()), (Ok(2), Ok(2), Ok(2)));
     }
 
     fn while_another_fetches_a_held_value_is_served_and_nothing_fails(store) {
-        each_with(store, Policy::new(), |rig, layer| {
-            rig.set(Fetched::new(1, ZERO));
+        each_with(store, Policy::new(), |fixture, layer| {
+            fixture.set(Fetched::new(1, ZERO));
             thread::sleep(SECOND / 50);
             let holder = Holder::new(&layer);
-            join(&rig, &layer, 3);
-            assert_eq!([rig.call(Access::new()), rig.call(Access::new())], [Ok(1), Ok(1)]);
+            join(&fixture, &layer, 3);
+            assert_eq!([fixture.call(Access::new()), fixture.call(Access::new())], [Ok(1), Ok(1)]);
             holder.finish(2);
-            eventually(|| rig.read() == Ok(2));
-            assert_eq!(rig.status().failed_fetches, 0);
+            eventually(|| fixture.read() == Ok(2));
+            assert_eq!(fixture.status().failed_fetches, 0);
         });
     }
 
     fn with_nothing_held_a_process_waits_for_the_record_within_its_timeout(store) {
-        each_with(store, Policy::new(), |rig, layer| {
+        each_with(store, Policy::new(), |fixture, layer| {
             let holder = Holder::new(&layer);
-            join(&rig, &layer, 3);
-            assert!(matches!(rig.get_with(Access::new().timeout(SECOND / 50)), Err(Error::Timeout)));
-            let waiter = rig.waiter(Access::new());
+            join(&fixture, &layer, 3);
+            assert!(matches!(fixture.get_with(Access::new().timeout(SECOND / 50)), Err(Error::Timeout)));
+            let waiter = fixture.waiter(Access::new());
             holder.finish(2);
-            assert_eq!((waiter.join().unwrap().unwrap(), rig.status().failed_fetches), (2, 0));
+            assert_eq!((waiter.join().unwrap().unwrap(), fixture.status().failed_fetches), (2, 0));
         });
     }
 
@@ -322,7 +322,7 @@ on_every_store! {
             Slot::new().get_with(Access::new().timeout(ZERO), |at| layer.fetch("key", at, |_| fetch()))
         };
         assert!(read(|| Err("down".into())).unwrap_err().to_string().ends_with("down"));
-        assert!(panics(|| read(|| blow_up())));
+        assert!(panics(|| read(|| panic_quietly())));
         assert!(read(|| Ok(Fetched::forever(vec![]))).unwrap_err().to_string().ends_with("to encode"));
         assert_eq!(*read(|| Ok(Fetched::forever(vec![1]))).unwrap(), [1]);
     }
@@ -362,19 +362,19 @@ on_every_store! {
     fn a_host_whose_clock_is_an_hour_off_harms_no_other(store) {
         for skew in [freshslot::ManualClock::advance, freshslot::ManualClock::step_back] {
             for by_date in [false, true] {
-                each_with(store, Policy::new(), |rig, layer| {
-                    skew(&rig.clock, HOUR);
-                    join_with(&rig, &layer, move |_| match by_date {
+                each_with(store, Policy::new(), |fixture, layer| {
+                    skew(&fixture.clock, HOUR);
+                    join_with(&fixture, &layer, move |_| match by_date {
                         true => Ok(Fetched::until(1, SystemTime::now() + 10 * MINUTE)),
                         false => Ok(Fetched::new(1, 10 * MINUTE)),
                     });
                     let other = peer(&layer, 2);
-                    for value in [rig.get().unwrap(), other.get().unwrap()] {
+                    for value in [fixture.get().unwrap(), other.get().unwrap()] {
                         assert_eq!(*value, 1);
                         assert!((9 * MINUTE..=10 * MINUTE).contains(&Snapshot::remaining(&value).unwrap()));
                     }
-                    assert!(other.fetches_after(10 * MINUTE) && rig.fetches_after(10 * MINUTE));
-                    assert_eq!((other.held(), rig.held()), (Some(2), Some(2)));
+                    assert!(other.fetches_after(10 * MINUTE) && fixture.fetches_after(10 * MINUTE));
+                    assert_eq!((other.held(), fixture.held()), (Some(2), Some(2)));
                 });
             }
         }

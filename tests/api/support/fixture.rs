@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use freshslot::{Access, Attempt, Error, Fetched, ManualClock, Policy, Snapshot};
 
-use super::subject::{Kind, Subject};
+use super::any_type::{AnyType, Kind};
 use super::{MINUTE, Outcome, eventually, waiter};
 
 /// A value, or an error's message.
@@ -17,15 +17,15 @@ pub type Answer = Result<u32, String>;
 /// Is given the number of the fetch, from 1.
 type Script = Arc<dyn Fn(&Attempt<'_, u32>, u32) -> Outcome + Send + Sync>;
 /// Runs inside a held fetch, and may end it.
-type Order = Box<dyn FnOnce(&Attempt<'_, u32>) -> Option<Outcome> + Send>;
+type Instruction = Box<dyn FnOnce(&Attempt<'_, u32>) -> Option<Outcome> + Send>;
 
 #[derive(Clone)]
-pub struct Rig {
+pub struct Fixture {
     pub kind: Kind,
     /// Its reads go by `get_with_async`.
     pub awaits: bool,
     pub clock: ManualClock,
-    subject: Arc<dyn Subject<u32>>,
+    slot: Arc<dyn AnyType<u32>>,
     origin: Arc<Origin>,
 }
 
@@ -33,55 +33,58 @@ pub struct Rig {
 struct Origin {
     script: Mutex<Option<Script>>,
     /// Used once, in place of the script.
-    hold: Mutex<Option<mpsc::Receiver<Order>>>,
+    hold: Mutex<Option<mpsc::Receiver<Instruction>>>,
     fetches: AtomicU32,
     reported: Mutex<Vec<u32>>,
 }
 
-pub fn each(policy: Policy, test: impl Fn(Rig)) {
+pub fn each(policy: Policy, test: impl Fn(Fixture)) {
     each_inline(policy, &test);
     each_background(policy, &test);
 }
 
-pub fn each_inline(policy: Policy, test: impl Fn(Rig)) {
+pub fn each_inline(policy: Policy, test: impl Fn(Fixture)) {
     all(policy, false).for_each(test);
 }
 
-pub fn each_background(policy: Policy, test: impl Fn(Rig)) {
+pub fn each_background(policy: Policy, test: impl Fn(Fixture)) {
     all(policy, true).for_each(test);
 }
 
 /// Each type with blocking calls and, if this build has them, with async ones.
-fn all(policy: Policy, background: bool) -> impl Iterator<Item = Rig> {
+fn all(policy: Policy, background: bool) -> impl Iterator<Item = Fixture> {
     let ways = [false, true].into_iter().filter(|&awaits| !awaits || cfg!(feature = "async"));
     let kinds = Kind::all().filter(move |kind| kind.background == background);
-    kinds.flat_map(move |kind| ways.clone().map(move |it| Rig::new(kind, policy).awaiting(it)))
+    kinds.flat_map(move |kind| ways.clone().map(move |it| Fixture::new(kind, policy).awaiting(it)))
 }
 
 impl Origin {
     fn fetch(&self, attempt: &Attempt<'_, u32>) -> Outcome {
         let number = self.fetches.fetch_add(1, SeqCst) + 1;
         let hold = self.hold.lock().unwrap().take();
-        if let Some(orders) = hold {
-            return orders.iter().find_map(|order| order(attempt)).ok_or("the test has ended")?;
+        if let Some(instructions) = hold {
+            return instructions
+                .iter()
+                .find_map(|instruction| instruction(attempt))
+                .ok_or("the test has ended")?;
         }
         let script = self.script.lock().unwrap().clone();
         script.map_or(Ok(Fetched::new(number, MINUTE)), |script| script(attempt, number))
     }
 }
 
-impl Rig {
+impl Fixture {
     /// Until told otherwise, each fetch gives its own number, for a minute.
     pub fn new(kind: Kind, policy: Policy) -> Self {
         let (clock, origin) = (ManualClock::new(), Arc::<Origin>::default());
         let (fetching, reporting) = (Arc::clone(&origin), Arc::clone(&origin));
-        let subject = kind.build(
+        let slot = kind.build(
             policy,
             Some(clock.clone()),
             Arc::new(move |attempt| fetching.fetch(attempt)),
             move |_, in_a_row| reporting.reported.lock().unwrap().push(in_a_row),
         );
-        Self { kind, awaits: false, clock, subject: subject.into(), origin }
+        Self { kind, awaits: false, clock, slot: slot.into(), origin }
     }
 
     pub fn awaiting(mut self, awaits: bool) -> Self {
@@ -90,13 +93,13 @@ impl Rig {
     }
 
     pub fn get(&self) -> Result<Snapshot<u32>, Error> {
-        if self.awaits { self.get_with(Access::new()) } else { self.subject.get() }
+        if self.awaits { self.get_with(Access::new()) } else { self.slot.get() }
     }
 
     pub fn get_with(&self, access: Access) -> Result<Snapshot<u32>, Error> {
         match self.awaits {
             true => self.await_with(access, usize::MAX).unwrap(),
-            false => self.subject.get_with(access),
+            false => self.slot.get_with(access),
         }
     }
 
@@ -168,23 +171,23 @@ impl Rig {
 
     /// A call on another thread that has gone to sleep.
     pub fn waiter(&self, access: Access) -> JoinHandle<Result<u32, Error>> {
-        let rig = self.clone();
-        waiter(move || rig.get_with(access).map(|value| *value))
+        let fixture = self.clone();
+        waiter(move || fixture.get_with(access).map(|value| *value))
     }
 
     /// A call on another thread, whose fetch has started and now waits for the test.
-    pub fn hold_fetch(&self) -> Held {
-        let (orders, inbox) = mpsc::channel();
+    pub fn hold_fetch(&self) -> HeldFetch {
+        let (instructions, inbox) = mpsc::channel();
         *self.origin.hold.lock().unwrap() = Some(inbox);
-        let rig = self.clone();
-        let caller = thread::spawn(move || rig.call(Access::new()));
-        let held = Held { rig: self.clone(), orders, caller };
+        let fixture = self.clone();
+        let caller = thread::spawn(move || fixture.call(Access::new()));
+        let held = HeldFetch { fixture: self.clone(), instructions, caller };
         held.ask(|_| ());
         held
     }
 }
 
-impl Drop for Rig {
+impl Drop for Fixture {
     fn drop(&mut self) {
         if thread::panicking() {
             println!("with {:?}, awaits: {}", self.kind, self.awaits);
@@ -192,37 +195,38 @@ impl Drop for Rig {
     }
 }
 
-impl Deref for Rig {
-    type Target = dyn Subject<u32>;
+impl Deref for Fixture {
+    type Target = dyn AnyType<u32>;
 
     fn deref(&self) -> &Self::Target {
-        &*self.subject
+        &*self.slot
     }
 }
 
-pub struct Held {
-    rig: Rig,
-    orders: mpsc::Sender<Order>,
+pub struct HeldFetch {
+    fixture: Fixture,
+    instructions: mpsc::Sender<Instruction>,
     caller: JoinHandle<Answer>,
 }
 
-impl Held {
+impl HeldFetch {
     /// Runs `question` inside the fetch.
     pub fn ask<R: Send + 'static>(
         &self,
         question: impl FnOnce(&Attempt<'_, u32>) -> R + Send + 'static,
     ) -> R {
         let (reply, replied) = mpsc::channel();
-        let order = move |attempt: &Attempt<'_, u32>| reply.send(question(attempt)).ok().and(None);
-        self.orders.send(Box::new(order)).unwrap();
+        let instruction =
+            move |attempt: &Attempt<'_, u32>| reply.send(question(attempt)).ok().and(None);
+        self.instructions.send(Box::new(instruction)).unwrap();
         replied.recv_timeout(MINUTE).expect("the fetch never started")
     }
 
     /// Ends the fetch, and gives what its caller got. `None` means that the caller panicked.
     pub fn end_with(self, last: impl FnOnce() -> Outcome + Send + 'static) -> Option<Answer> {
-        self.orders.send(Box::new(|_| Some(last()))).unwrap();
+        self.instructions.send(Box::new(|_| Some(last()))).unwrap();
         let answer = self.caller.join().ok();
-        self.rig.settle();
+        self.fixture.settle();
         answer
     }
 

@@ -18,7 +18,7 @@ pub struct Kind {
     pub keyed: bool,
 }
 
-pub trait Subject<T>: Send + Sync {
+pub trait AnyType<T>: Send + Sync {
     fn get(&self) -> Result<Snapshot<T>, Error>;
     fn get_with(&self, access: Access) -> Result<Snapshot<T>, Error>;
     /// Polls `get_with_async` at most `polls` times, and then drops it. Without the feature `async`
@@ -71,9 +71,9 @@ pub async fn yield_now() {
 struct With<S, T>(S, Fetcher<T>);
 
 /// Whatever the type, a method is spelled the same but for the key and the fetcher.
-macro_rules! subject {
+macro_rules! any_type {
     ($type:ty, key: [$($key:expr)?], fetcher: [$($fetcher:tt)?], threads: [$($threads:tt)?]) => {
-        impl<T: Send + Sync + 'static> Subject<T> for With<$type, T> {
+        impl<T: Send + Sync + 'static> AnyType<T> for With<$type, T> {
             fn get(&self) -> Result<Snapshot<T>, Error> {
                 self.0.get($(&$key,)? $(&*self.$fetcher)?)
             }
@@ -119,12 +119,12 @@ macro_rules! subject {
     };
 }
 
-subject!(Slot<T>, key: [], fetcher: [1], threads: []);
-subject!(BackgroundSlot<T>, key: [], fetcher: [], threads: [0]);
+any_type!(Slot<T>, key: [], fetcher: [1], threads: []);
+any_type!(BackgroundSlot<T>, key: [], fetcher: [], threads: [0]);
 #[cfg(feature = "keyed")]
-subject!(Cache<u8, T>, key: [1], fetcher: [1], threads: []);
+any_type!(Cache<u8, T>, key: [1], fetcher: [1], threads: []);
 #[cfg(feature = "keyed")]
-subject!(BackgroundCache<u8, T>, key: [1], fetcher: [], threads: [0]);
+any_type!(BackgroundCache<u8, T>, key: [1], fetcher: [], threads: [0]);
 
 impl Kind {
     /// Those that this build has.
@@ -140,7 +140,7 @@ impl Kind {
         clock: Option<ManualClock>,
         fetcher: Fetcher<T>,
         on_error: impl Fn(&Error, u32) + Send + Sync + 'static,
-    ) -> Box<dyn Subject<T>> {
+    ) -> Box<dyn AnyType<T>> {
         let owned = Arc::clone(&fetcher);
         #[cfg(feature = "keyed")]
         if self.keyed {
