@@ -60,23 +60,27 @@ impl Lease {
     }
 }
 
-/// What a failed fetch leaves for the fleet.
+/// What a failed fetch leaves for the fleet. Its times are by the store's clock.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Pause {
     /// The fleet's failures in a row.
     pub failures: u32,
-    /// By the store's clock.
+    /// When the last of them began.
+    pub fetched: Time,
     pub until: Time,
 }
 
 impl Pause {
     pub fn encode(self) -> String {
-        format!("1:{}:{}", self.failures, to_micros(self.until))
+        format!("1:{}:{}:{}", self.failures, to_micros(self.fetched), to_micros(self.until))
     }
 
-    pub fn decode(bytes: &[u8]) -> Option<Self> {
-        let (failures, until) = version_1(bytes)?.split_once(':')?;
-        Some(Self { failures: failures.parse().ok()?, until: from_micros(until.parse().ok()?) })
+    /// `None` for one from after `now`. The clock has stepped back, and would lengthen it as much.
+    pub fn decode(bytes: &[u8], now: Time) -> Option<Self> {
+        let (failures, times) = version_1(bytes)?.split_once(':')?;
+        let (fetched, until) = times.split_once(':')?;
+        let (fetched, until) = (parse_time(fetched)?, parse_time(until)?);
+        (fetched <= now).then_some(Self { failures: failures.parse().ok()?, fetched, until })
     }
 }
 
@@ -86,7 +90,11 @@ pub(super) fn encode_invalidation(time: Time) -> String {
 
 /// One that is dated after `now` is damaged: it would bar every fetch.
 pub(super) fn decode_invalidation(bytes: &[u8], now: Time) -> Option<Time> {
-    Some(from_micros(version_1(bytes)?.parse().ok()?)).filter(|&time| time <= now)
+    parse_time(version_1(bytes)?).filter(|&time| time <= now)
+}
+
+fn parse_time(micros: &str) -> Option<Time> {
+    micros.parse().ok().map(from_micros)
 }
 
 fn version_1(bytes: &[u8]) -> Option<&str> {
@@ -117,10 +125,11 @@ mod tests {
         assert_eq!(lease.encode(), "0000000000c0ffee:10000");
         assert_eq!(Lease::decode(b"0000000000c0ffee:10000"), Some(lease));
 
-        let pause = Pause { failures: 3, until: TIME };
-        assert_eq!(pause.encode(), "1:3:1700000000000001");
-        assert_eq!(Pause::decode(b"1:3:1700000000000001"), Some(pause));
-        assert_eq!(Pause::decode(b"2:3:1700000000000001"), None);
+        let pause = Pause { failures: 3, fetched: TIME, until: TIME + Span::millis(5000) };
+        assert_eq!(pause.encode(), "1:3:1700000000000001:1700000005000001");
+        assert_eq!(Pause::decode(b"1:3:1700000000000001:1700000005000001", TIME), Some(pause));
+        assert_eq!(Pause::decode(b"1:3:1700000000000002:1700000005000001", TIME), None);
+        assert_eq!(Pause::decode(b"2:3:1700000000000001:1700000005000001", TIME), None);
 
         assert_eq!(encode_invalidation(TIME), "1:1700000000000001");
         assert_eq!(decode_invalidation(b"1:1700000000000001", TIME), Some(TIME));
@@ -141,8 +150,8 @@ mod tests {
                 assert_eq!(Lease::decode(lease.encode().as_bytes()), Some(lease));
                 parsed[0] += 1;
             }
-            if let Some(pause) = Pause::decode(&text) {
-                assert_eq!(Pause::decode(pause.encode().as_bytes()), Some(pause));
+            if let Some(pause) = Pause::decode(&text, TIME) {
+                assert_eq!(Pause::decode(pause.encode().as_bytes(), TIME), Some(pause));
                 parsed[1] += 1;
             }
             if let Some(time) = decode_invalidation(&text, TIME) {

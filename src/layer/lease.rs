@@ -27,12 +27,19 @@ impl LeaseGuard {
         self.lease.take()
     }
 
-    /// Renews the lease until the result is dropped, or `up_to` has passed.
-    pub fn renew(&self, up_to: Span) -> Option<Arc<Renewal>> {
+    /// Renews the lease until the result is dropped, `up_to` has passed, or the slot's `clock`
+    /// reaches `abandon_at`. The fetch that takes over from an abandoned one needs the lease.
+    pub fn renew(&self, up_to: Span, clock: &Clock, abandon_at: Time) -> Option<Arc<Renewal>> {
         let lease = self.lease.filter(|_| up_to > Span::ZERO)?;
-        let (client, until) = (self.client.clone(), Clock::System.now() + up_to);
-        let renewal =
-            Arc::new(Renewal { client, lease, until, lost: false.into(), next: None.into() });
+        let renewal = Arc::new(Renewal {
+            client: self.client.clone(),
+            lease,
+            until: Clock::System.now() + up_to,
+            clock: clock.clone(),
+            abandon_at,
+            lost: false.into(),
+            next: None.into(),
+        });
         renewal.schedule();
         Some(renewal)
     }
@@ -49,9 +56,13 @@ impl Drop for LeaseGuard {
 pub(super) struct Renewal {
     client: Client,
     lease: Lease,
+    /// By the system's clock.
     until: Time,
-    /// The store has said that the lease is no longer ours, or its last renewal has run out. A
-    /// store that does not answer is no reason to stop a fetch.
+    /// The slot's, which `abandon_at` goes by.
+    clock: Clock,
+    abandon_at: Time,
+    /// The store has said that the lease is no longer ours, its last renewal has run out, or the
+    /// fetch was abandoned. A store that does not answer is no reason to stop a fetch.
     pub lost: AtomicBool,
     next: Mutex<Option<Timer>>,
 }
@@ -69,6 +80,7 @@ impl Renewal {
         let renewal = Arc::downgrade(self);
         let timer = workers::after(if renews { interval } else { length }, move || {
             let Some(renewal) = renewal.upgrade() else { return };
+            let renews = renews && renewal.clock.is_before(renewal.abandon_at);
             if renews && renewal.client.renew(renewal.lease).unwrap_or(true) {
                 renewal.schedule();
             } else {

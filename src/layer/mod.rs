@@ -117,7 +117,8 @@ impl<T> Layer<T> {
     ///
     /// A holder that finds its lease lost sees [`is_cancelled`](Attempt::is_cancelled). If its
     /// fetcher then gives up, the call gets what the next holder fetches, or with no such holder,
-    /// the fetcher's error. Renewals are made by helper threads, at each third of the lease.
+    /// the fetcher's error. Renewals are made by helper threads, at each third of the lease, and
+    /// end at [`abandon_after`](crate::Policy::abandon_after).
     #[must_use]
     pub fn renew_lease(mut self, up_to: Duration) -> Self {
         self.renew_up_to = Span::of(up_to);

@@ -52,16 +52,22 @@ impl Reading {
     }
 
     /// The record, if it is sound, not invalidated, and newer than the value of this `revision`.
-    /// One that was fetched in the store's future has no age to go by.
     pub fn record_after(&self, revision: Option<Revision>) -> Option<(Header, &[u8])> {
         record::decode(&self.reply.record).filter(|(header, _)| {
-            header.fetched <= self.reply.now
-                && !self.invalidates(Revision::Shared(header.fetched))
+            !self.invalidates(Revision::Shared(header.fetched))
                 && revision.is_none_or(|revision| match revision {
                     Revision::Shared(fetched) => header.fetched > fetched,
-                    Revision::Local(started) => self.on_system(header.fetched) > started,
+                    Revision::Local(started) => {
+                        self.has_age(*header) && self.on_system(header.fetched) > started
+                    }
                 })
         })
+    }
+
+    /// `false` if the store's clock has stepped back past the record's fetch. It cannot be served
+    /// then, but it may still carry the only good refresh token.
+    pub fn has_age(&self, header: Header) -> bool {
+        header.fetched <= self.reply.now
     }
 
     /// Whether the fetch of this `revision` began before the fleet's last invalidation, or may have.

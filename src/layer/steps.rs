@@ -41,7 +41,7 @@ fn holds(keys: &impl Keys, lease: Lease) -> Result<bool> {
 }
 
 /// With no lease to take, this may overlap other steps. It reads the record first, so that it sees
-/// any invalidation that the record predates, and the time last, so that neither is in the future.
+/// any invalidation that the record predates, and the time last, so that nothing is in the future.
 pub(super) fn read(keys: &mut impl Keys, request: &Read) -> Result<Reply> {
     let mut record = bytes(keys, Key::Record)?;
     let is_news = !record.is_empty() && record::rank(&record) != request.known;
@@ -49,7 +49,7 @@ pub(super) fn read(keys: &mut impl Keys, request: &Read) -> Result<Reply> {
         record.truncate(request.known.len());
     }
     let invalidated = bytes(keys, Key::Invalidated)?;
-    let pause = if request.wants_pause { Pause::decode(&bytes(keys, Key::Pause)?) } else { None };
+    let pause = if request.wants_pause { bytes(keys, Key::Pause)? } else { Vec::new() };
     let lease = match request.lease {
         Some(wanted) => take_lease(keys, wanted, is_news)?,
         None => LeaseState::NotTaken,
@@ -59,7 +59,7 @@ pub(super) fn read(keys: &mut impl Keys, request: &Read) -> Result<Reply> {
         now,
         record,
         invalidated: keys::decode_invalidation(&invalidated, now),
-        pause,
+        pause: Pause::decode(&pause, now),
         lease,
     })
 }
@@ -91,7 +91,8 @@ pub(super) fn write(keys: &mut impl Keys, free: Option<Lease>, write: &Write) ->
     }
     if let Some((pause, keep)) = write.pause {
         let stored = keys.get(Key::Pause)?.unwrap_or_default();
-        if Pause::decode(&stored.bytes).is_none() || stored.expires <= keys.now() + keep {
+        if Pause::decode(&stored.bytes, now(keys)).is_none() || stored.expires <= keys.now() + keep
+        {
             put(keys, Key::Pause, pause.encode(), keep)?;
         }
     }

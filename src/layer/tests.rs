@@ -15,6 +15,8 @@ enum Fault {
     RequestLost,
     ReplyLost,
     SentTwice,
+    #[cfg(feature = "async")]
+    Slow,
 }
 
 /// Has a fault in the step of one number, counted from zero.
@@ -28,6 +30,11 @@ impl Faulty {
             Some((_, Fault::RequestLost)) => lost,
             Some((_, Fault::ReplyLost)) => step().and(lost),
             Some((_, Fault::SentTwice)) => step().and(step()),
+            #[cfg(feature = "async")]
+            Some((_, Fault::Slow)) => {
+                std::thread::sleep(Duration::from_millis(50));
+                step()
+            }
             None => step(),
         }
     }
@@ -87,6 +94,18 @@ fn a_process_never_waits_for_its_own_lease() {
             assert_eq!(answers, [Some(1), Some(2), Some(2)], "{fault:?} in step {step}");
         }
     }
+}
+
+/// The process may exit as soon as the call has returned.
+#[test]
+#[cfg(feature = "async")]
+fn an_async_fetch_that_fails_has_freed_its_lease_when_it_returns() {
+    let (layer, steps) = faulty(Some((2, Fault::Slow)));
+    let failed = pollster::block_on(Slot::new().get_async(async |attempt| {
+        layer.fetch_async("key", attempt, async |_| Err("down".into())).await
+    }));
+    assert_eq!((failed.is_err(), steps.load(SeqCst)), (true, 3));
+    assert_eq!(cold(&layer, Access::new().timeout(Duration::ZERO), 2).ok(), Some(2));
 }
 
 #[test]

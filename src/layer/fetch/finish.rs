@@ -7,7 +7,7 @@ use crate::layer::StoreError;
 use crate::layer::keys::Pause;
 use crate::layer::record::MAX_VALUE;
 use crate::layer::store::Write;
-use crate::time::Span;
+use crate::time::{Span, Time};
 use crate::{BoxError, Fetched};
 
 /// How long after its pause the store keeps the fleet's count of failures.
@@ -85,13 +85,18 @@ impl<T> Fetch<'_, T> {
         let asks_for_quiet = flight.retry_after() > Span::ZERO;
         if lost_lease && !asks_for_quiet && !flight.discards_previous() {
             // The fetcher was told to stop, so the result is the next holder's, if there is one.
-            self.lease = None;
+            self.free_lease().await;
             if let Found::Result(fetched) = self.find().await {
                 return Ok(fetched);
             }
         } else if self.layer.share_pauses && !flight.stopped_on_cancel() {
             let pause = self.pause();
             self.write(Write { record: None, pause: Some(pause) }).await;
+        }
+        self.free_lease().await;
+        if self.newer_record().is_some() {
+            // The fleet may have invalidated or replaced it while the fetcher ran.
+            self.read(None, Span::ZERO).await;
         }
         self.or_stale_record(error)
     }
@@ -106,11 +111,12 @@ impl<T> Fetch<'_, T> {
         let backoff = settings.policy.pause(failures).min(usable_for.unwrap_or(Span::MAX));
         let length = backoff.max(context.flight.retry_after());
         let keep = Span(length.0.saturating_add(FAILURES_KEPT.0));
-        (Pause { failures, until: self.store_time() + length }, keep)
+        let fetched = self.reading.as_ref().map_or(Time::ZERO, |reading| reading.reply.now);
+        (Pause { failures, fetched, until: self.store_time() + length }, keep)
     }
 
     /// The error of a fetch that met the fleet's pause. The slot pauses for the rest of it.
-    pub(super) fn paused(&self, Pause { failures, until }: Pause) -> BoxError {
+    pub(super) fn paused(&self, Pause { failures, until, .. }: Pause) -> BoxError {
         let left = (until - self.store_time()).duration();
         self.attempt.retry_after(left);
         format!(
@@ -118,6 +124,12 @@ impl<T> Fetch<'_, T> {
              fetch ({failures} in a row)"
         )
         .into()
+    }
+
+    /// Waits until any lease is free. In a future the guard would only ask a helper thread for
+    /// that, and the process might exit first, or fetch again and wait for itself.
+    pub(super) async fn free_lease(&mut self) {
+        self.write(Write::default()).await;
     }
 
     /// Makes the write and frees the lease. `None` if there is no lease, or the store failed.

@@ -63,16 +63,19 @@ impl<'a, T> Fetch<'a, T> {
                 self.attempt.context.flight.set_check(false);
                 let (newer, context) = (self.newer_value(), self.context_for_fetcher());
                 let previous = newer.as_ref().or(self.valid_previous());
-                let renewal = self.lease.as_ref().and_then(|it| it.renew(self.layer.renew_up_to));
+                let (clock, up_to) = (&self.attempt.settings.clock, self.layer.renew_up_to);
+                let renewal =
+                    self.lease.as_ref().and_then(|it| it.renew(up_to, clock, context.abandon_at));
                 let cancel = renewal.as_deref().map(|it| &it.lost).or(self.attempt.cancel);
                 let attempt = Attempt { previous, context: &context, cancel, ..*self.attempt };
 
-                let start = self.attempt.settings.clock.moment();
+                let start = clock.moment();
                 let result = fetcher(&attempt).await;
                 let lost_lease = renewal.is_some_and(|renewal| renewal.is_lost());
                 self.finish(result, newer, start, lost_lease).await
             }
         };
+        self.free_lease().await;
         result.map(|it| Fetched { check_after: it.check_after.min(self.layer.recheck_every), ..it })
     }
 

@@ -31,9 +31,10 @@ impl<T> Fetch<'_, T> {
 
     /// The record as this fetch's result, if the slot may take it and it passes `test`.
     fn take_record(&self, test: impl FnOnce(&Times, &[u8]) -> bool) -> Option<Fetched<T>> {
-        let (header, bytes) = self.newer_record().filter(|&(header, _)| !self.is_barred(header))?;
-        let settings = self.attempt.settings;
-        let lifetime = self.reading.as_ref()?.lifetime(header, &settings.clock);
+        let (reading, settings) = (self.reading.as_ref()?, self.attempt.settings);
+        let (header, bytes) = (self.newer_record())
+            .filter(|&(header, _)| reading.has_age(header) && !self.is_barred(header))?;
+        let lifetime = reading.lifetime(header, &settings.clock);
         test(&settings.policy.schedule(lifetime), bytes).then_some(())?;
         let value = self.layer.codec.decode(bytes).ok()?;
         let fetched = Fetched::of(Body::New(value), Life::Known(lifetime));

@@ -5,12 +5,12 @@ mod format;
 mod sweep;
 
 use std::collections::HashMap;
-use std::fmt;
 use std::fs::File;
 use std::io::{self, ErrorKind, Read as _};
 use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, SystemTime};
+use std::{fmt, mem, process};
 
 use self::directory::{Directory, GroupLock, group, try_lock};
 use super::StoreError;
@@ -61,6 +61,8 @@ struct Shared {
 struct State {
     /// By token, the files of the leases held here. Each is locked, to show that its holder lives.
     leases: HashMap<u64, File>,
+    /// The process that holds them.
+    process: u32,
     /// The group whose lock last timed out, and until when it is not waited for.
     stuck: (String, Time),
     next_warning: Time,
@@ -89,7 +91,13 @@ impl FileStore {
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
-        self.0.state.lock().unwrap_or_else(PoisonError::into_inner)
+        let process = process::id();
+        let mut state = self.0.state.lock().unwrap_or_else(PoisonError::into_inner);
+        if mem::replace(&mut state.process, process) != process {
+            // A forked child's copies would keep the files locked after the parent's death.
+            state.leases.clear();
+        }
+        state
     }
 
     fn step<R>(

@@ -46,7 +46,7 @@ impl Protocol for RedisStore {
             false => LeaseState::Held { age: length - left, left },
         };
         let invalidated = keys::decode_invalidation(&invalidated, now);
-        Ok(Reply { now, record, invalidated, pause: Pause::decode(&pause), lease })
+        Ok(Reply { now, record, invalidated, pause: Pause::decode(&pause, now), lease })
     }
 
     fn renew(&self, name: &[u8], lease: Lease) -> Result<bool, StoreError> {

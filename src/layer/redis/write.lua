@@ -25,8 +25,15 @@ local function outranks(stored, new)
   return true
 end
 
+-- A pause or an invalidation that is dated in the future is ignored.
+local function is_past(micros)
+  local time = redis.call('TIME')
+  return tonumber(micros) <= time[1] * 1000000 + time[2]
+end
+
 local function write_pause(pause, keep)
-  local is_sound = string.match(head(KEYS[3], 64), '^1:%d+:%d+$')
+  local fetched = string.match(head(KEYS[3], 64), '^1:%d+:(%d+):%d+$')
+  local is_sound = fetched and is_past(fetched)
   if not is_sound or redis.call('PTTL', KEYS[3]) <= tonumber(keep) then
     redis.call('SET', KEYS[3], pause, 'PX', keep)
   end
@@ -35,12 +42,8 @@ end
 
 local function write_record(record, fetched, replaces, keep)
   local invalidated = tonumber(string.match(head(KEYS[4], 64), '^1:(%d+)$') or '')
-  if invalidated and tonumber(fetched) <= invalidated then
-    -- One that is dated in the future is damaged.
-    local time = redis.call('TIME')
-    if invalidated <= time[1] * 1000000 + time[2] then
-      return 0
-    end
+  if invalidated and tonumber(fetched) <= invalidated and is_past(invalidated) then
+    return 0
   end
   local stored = head(KEYS[1], 12)
   if stored == replaces or not outranks(stored, record) then

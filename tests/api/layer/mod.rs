@@ -1,9 +1,13 @@
 //! The shared layer. Tests that need Redis are ignored unless asked for, and start their own.
 
+#[cfg(feature = "keyed")]
+mod caches;
 #[cfg(all(unix, feature = "file"))]
 mod directory;
 #[cfg(all(unix, any(feature = "file", feature = "redis")))]
 mod fleet;
+#[cfg(all(target_os = "linux", feature = "file"))]
+mod fork;
 #[cfg(feature = "async")]
 mod futures;
 #[cfg(all(unix, feature = "file"))]

@@ -9,7 +9,7 @@ use std::{env, io};
 use freshslot::{Access, Fetched, FileStore, Json, Layer, Snapshot};
 
 use super::directory::Directory;
-use super::{join, join_with, layer, peer};
+use super::{join, join_attempt, join_with, layer, peer};
 use crate::support::log::Lines;
 use crate::support::*;
 
@@ -157,6 +157,45 @@ fn a_file_cut_short_anywhere_is_a_miss_and_is_replaced() {
         }
         assert!(shares(&layer, 1), "cut to {length}");
     }
+}
+
+/// Writes a sound file of the test's key that never expires.
+fn write_key(directory: &Directory, extension: &str, content: &[u8]) {
+    let mut file = [&FORMAT_1[..40], content].concat();
+    file.extend(crc32fast::hash(&file).to_be_bytes());
+    plant(&directory.file(extension), &file);
+}
+
+#[test]
+fn after_the_clock_steps_back_a_record_is_not_served_but_is_the_previous_value() {
+    let directory = Directory::new();
+    let layer = layer(&directory.store());
+    let mut from_the_future = [&b"FSL\x01\x00\x20"[..], &FORMAT_1[46..69]].concat();
+    from_the_future.extend(crc32fast::hash(&from_the_future).to_be_bytes());
+    write_key(&directory, "record", &from_the_future);
+
+    let fixture = peer(&layer, 0);
+    join_with(&fixture, &layer, |_| Err("down".into()));
+    assert!(fixture.read().is_err());
+    join_with(&fixture, &layer, |previous| Ok(Fetched::new(previous.unwrap_or(0) + 1, HOUR)));
+    assert_eq!((fixture.read(), peer(&layer, 2).read()), (Ok(8), Ok(8)));
+}
+
+#[test]
+fn after_the_clock_steps_back_a_pause_is_ignored_and_replaced() {
+    let directory = Directory::new();
+    let layer = layer(&directory.store()).share_pauses();
+    write_key(&directory, "pause", b"1:1:1700000000000000:9000000005000000");
+    assert!(peer(&layer, 1).read().unwrap_err().contains("paused"));
+
+    write_key(&directory, "pause", b"1:1:9000000000000000:9000000005000000");
+    let fixture = peer(&layer, 0);
+    join_attempt(&fixture, &layer, |attempt| {
+        attempt.retry_after(HOUR);
+        Err("down".into())
+    });
+    assert!(fixture.read().unwrap_err().ends_with("down"));
+    assert!(peer(&layer, 1).read().unwrap_err().contains("paused"));
 }
 
 #[test]

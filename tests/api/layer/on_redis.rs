@@ -31,26 +31,43 @@ fn micros(server: &Server) -> u64 {
     seconds * 1_000_000 + micros
 }
 
-/// The time at the end of a key's text, which starts with `prefix`.
-fn time_in(server: &Server, key: &str, prefix: &str) -> u64 {
-    server.run::<String>(&format!("GET {key}")).strip_prefix(prefix).unwrap().parse().unwrap()
+/// The times at the end of a key's text, which starts with `prefix`.
+fn times_in(server: &Server, key: &str, prefix: &str) -> Vec<u64> {
+    let text: String = server.run(&format!("GET {key}"));
+    text.strip_prefix(prefix).unwrap().split(':').map(|time| time.parse().unwrap()).collect()
 }
 
 #[test]
 #[ignore = "needs redis-server"]
-fn a_pause_is_a_count_and_a_time_and_expires() {
+fn a_pause_is_a_count_and_two_times_and_expires() {
     let server = Server::start(&[]);
     let (layer, hour) = (layer(&server.store()).share_pauses(), HOUR.as_micros() as u64);
     let (fixture, before) = (peer(&layer, 1), micros(&server));
-    server.run::<()>(&format!("SET {PAUSE} 1:4:1700000000000000 EX 60"));
+    server.run::<()>(&format!("SET {PAUSE} 1:4:1700000000000000:1700000005000000 EX 60"));
     join_attempt(&fixture, &layer, |attempt| {
         attempt.retry_after(HOUR);
         Err("down".into())
     });
     assert!(fixture.read().is_err());
-    assert!((before..=micros(&server)).contains(&(time_in(&server, PAUSE, "1:5:") - hour)));
+    let [fetched, until] = times_in(&server, PAUSE, "1:5:")[..] else { panic!("not two times") };
+    assert!([before, fetched, until - hour, micros(&server)].is_sorted());
     assert!((7200 - 60..=7200).contains(&server.run::<i64>(&format!("TTL {PAUSE}"))));
     assert_eq!(server.run::<Vec<String>>("KEYS *"), [PAUSE]);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn after_the_clock_steps_back_a_pause_is_ignored_and_replaced() {
+    let server = Server::start(&[]);
+    let layer = layer(&server.store()).share_pauses();
+    server.run::<()>(&format!("SET {PAUSE} 1:4:9000000000000000:9000000005000000 EX 999999"));
+    let fixture = peer(&layer, 0);
+    join_attempt(&fixture, &layer, |attempt| {
+        attempt.retry_after(HOUR);
+        Err("down".into())
+    });
+    assert!(fixture.read().unwrap_err().ends_with("down"));
+    assert!(peer(&layer, 1).read().unwrap_err().contains("(1 in a row)"));
 }
 
 #[test]
@@ -64,7 +81,8 @@ fn an_invalidation_is_a_time_that_outlasts_the_record_and_bars_an_old_releases_w
         layer.set("key", Fetched::new(1, ttl)).unwrap();
         let before = micros(&server);
         layer.invalidate("key").unwrap();
-        assert!((before..=micros(&server)).contains(&time_in(&server, INVALIDATED, "1:")));
+        let [time] = times_in(&server, INVALIDATED, "1:")[..] else { panic!("not one time") };
+        assert!((before..=micros(&server)).contains(&time));
         let kept: i64 = server.run(&format!("TTL {INVALIDATED}"));
         assert!((hours * 3600 - 60..=hours * 3600).contains(&kept), "{kept}");
         assert_eq!(server.run::<Vec<String>>("KEYS *"), [INVALIDATED]);
@@ -143,8 +161,8 @@ fn any_damaged_key_is_replaced() {
         format!("HSET {LEASE} a b"),
         format!("SET {LEASE} 1f:0 EX 999999"),
         format!("HSET {PAUSE} a b"),
-        format!("SET {PAUSE} 1:1:9999999999999999"),
-        format!("SET {PAUSE} 2:1:9999999999999999 EX 999999"),
+        format!("SET {PAUSE} 1:1:1:9999999999999999"),
+        format!("SET {PAUSE} 2:1:1:9999999999999999 EX 999999"),
         format!("HSET {INVALIDATED} a b"),
         format!("SET {INVALIDATED} junk"),
         format!("SET {INVALIDATED} 1:9999999999999999 EX 999999"),

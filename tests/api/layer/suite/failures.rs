@@ -152,6 +152,22 @@ on_every_store! {
         assert!(gone.read().is_err() && gone.held().is_none());
     }
 
+    fn an_expired_record_that_was_withdrawn_during_the_failed_fetch_is_not_served(store) {
+        let layer = layer(store);
+        for replacement in [Some(2), None] {
+            leave_expired(&layer, 1);
+            let (fixture, theirs) = (peer(&layer, 0), layer.clone());
+            join_with(&fixture, &layer, move |_| {
+                match replacement {
+                    Some(value) => theirs.set("key", Fetched::forever(value))?,
+                    None => theirs.invalidate("key")?,
+                }
+                Err("down".into())
+            });
+            assert_eq!((fixture.read().ok(), fixture.status().failed_fetches), (replacement, 1));
+        }
+    }
+
     fn a_rejected_value_is_not_written_back(store) {
         for while_fetching in [false, true] {
             each_with(store, Policy::new(), |fixture, layer| {

@@ -3,7 +3,7 @@
 use std::sync::mpsc;
 use std::thread;
 
-use freshslot::{Access, Error, Fetched, Slot, Store};
+use freshslot::{Access, Error, Fetched, ManualClock, Policy, Slot, Store};
 
 use super::Holder;
 use crate::layer::{Caller, layer, peer};
@@ -43,6 +43,21 @@ on_every_store! {
         });
         assert_eq!(error.unwrap_err().to_string(), "fetch failed: gave up");
         assert_eq!(peer(&layer, 2).read(), Ok(2));
+    }
+
+    fn a_fetch_that_is_abandoned_stops_renewing(store) {
+        let (layer, caller, clock) = (layer(store), Caller::current(), ManualClock::new());
+        let renewing = layer.clone().lease(SECOND / 20).renew_lease(HOUR);
+        let slot = Slot::new().with_policy(Policy::new().abandon_after(HOUR)).with_clock(clock.clone());
+        let result = slot.get(|attempt| {
+            caller.fetch(&renewing, attempt, |_| {
+                clock.advance(HOUR);
+                assert_eq!(peer(&layer, 2).read_with(Access::new().timeout(MINUTE)), Ok(2));
+                Ok(Fetched::forever(1))
+            })
+        });
+        assert!(matches!(result, Err(Error::Abandoned)));
+        assert_eq!(peer(&layer, 3).read(), Ok(2));
     }
 
     fn a_fetcher_that_panics_stops_renewing(store) {
