@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshslot_loom::{Cache, Eviction, Fetched, ManualClock, Slot};
+use freshslot_loom::{Cache, Eviction, Fetched, ManualClock, Policy, Slot};
 
 use crate::fixture::{HOUR, Origin, check, race};
 
@@ -155,6 +155,25 @@ fn a_hit_takes_no_lock_while_its_key_is_evicted() {
     });
 }
 
+#[test]
+fn purge_takes_no_value_that_has_replaced_a_dead_one() {
+    check_each_order(3, |eviction| {
+        let (clock, origin) = (ManualClock::new(), Origin::new());
+        let cache = Cache::new(5)
+            .with_weigher(|_, _| 3)
+            .with_eviction(eviction)
+            .with_policy(Policy::token())
+            .with_clock(clock.clone())
+            .keep_unusable(Duration::ZERO);
+        cache.set(KEY, Fetched::new(0, HOUR));
+        clock.advance(HOUR);
+        let fixture = Arc::new(Fixture { cache, origin });
+        let set = |fixture: &Fixture| fixture.cache.set(KEY, Fetched::forever(9));
+        race(&fixture, set, |fixture| fixture.cache.purge());
+        assert_eq!((fixture.audit(), fixture.get()), (1, 9));
+    });
+}
+
 /// Under loom the table starts as one bucket, which a sixth key splits.
 fn about_to_split() -> Arc<Fixture> {
     let fixture = Fixture::new(Eviction::Frequency);
@@ -172,6 +191,16 @@ fn no_key_is_missed_while_its_page_is_split() {
             race(&fixture, split, move |fixture| assert!(fixture.cache.peek(&key).is_some()));
         });
     }
+}
+
+#[test]
+fn an_iterator_gives_each_key_once_while_its_page_is_split() {
+    check(2, || {
+        let fixture = about_to_split();
+        let split = |fixture: &Fixture| fixture.cache.set(5, Fetched::forever(0));
+        let old_keys = |fixture: &Fixture| fixture.cache.iter().filter(|(key, _)| *key < 5).count();
+        assert_eq!(race(&fixture, split, old_keys), ((), 5));
+    });
 }
 
 #[test]

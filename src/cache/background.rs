@@ -13,6 +13,8 @@ use super::pool::Lane;
 use super::threads::Threads;
 use crate::core;
 use crate::driver::blocking;
+#[cfg(feature = "async")]
+use crate::driver::future;
 use crate::{Access, Attempt, BoxError, Error, Fetched, Rule, Snapshot, Status};
 
 /// A [`Cache`] that owns its fetcher: a [`BackgroundSlot`](crate::BackgroundSlot) for each key.
@@ -23,7 +25,8 @@ use crate::{Access, Attempt, BoxError, Error, Fetched, Rule, Snapshot, Status};
 /// [`max_loads`](Self::max_loads), and end when there is no work. Other fetches queue, once for
 /// each key, and a queued refresh becomes a load when a caller waits on it. A load whose waiters
 /// have all timed out is [cancelled](Attempt::is_cancelled), but a value that still arrives is
-/// stored. A queue of more than 1,024 keys drops those with neither a waiter nor a value.
+/// stored. A queue of more than 1,024 keys drops those with neither a waiter nor a value, a few for
+/// each key that joins it.
 ///
 /// A fetch that outlasts [`abandon_after`](crate::Policy::abandon_after) gives its place under the
 /// cap back, though its thread is stuck until the fetcher returns. While 8 threads are stuck for
@@ -142,10 +145,13 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> BackgroundC
     {
         let (lookup, threads) = (Lookup::new(&self.cache, key), &self.threads.0);
         let submit = |permit| threads.submit(lookup.guard(), permit);
-        blocking::get_in_background(&lookup, access, threads.priority(), submit)
+        let answer = blocking::get_in_background(&lookup, access, threads.priority(), submit);
+        drop(lookup);
+        answer
     }
 
-    /// As [`BackgroundSlot::get_async`](crate::BackgroundSlot::get_async), for one key. Needs the feature `async`.
+    /// As [`BackgroundSlot::get_async`](crate::BackgroundSlot::get_async), for one key. Needs the
+    /// feature `async`.
     ///
     /// # Errors
     ///
@@ -194,8 +200,10 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> BackgroundC
             }
             let lookup = Lookup::new(cache, key);
             let submit = |permit| threads.submit(lookup.guard(), permit);
-            crate::driver::future::get_in_background(&lookup, access, threads.priority(), submit)
-                .await
+            let answer =
+                future::get_in_background(&lookup, access, threads.priority(), submit).await;
+            drop(lookup);
+            answer
         }
     }
 

@@ -1,7 +1,11 @@
 //! Arrays with an item for each key. They grow a page at a time, so no call copies a large one.
 
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 use std::sync::Arc;
 use std::{array, mem};
+
+use foldhash::fast::FixedState;
 
 use super::append_vec::AppendVec;
 
@@ -11,6 +15,7 @@ pub(super) type Id = u32;
 pub(super) const NO_ID: Id = Id::MAX;
 
 const PAGE: usize = if cfg!(freshslot_loom) { 32 } else { 256 };
+const SPARSE_PAGE: usize = 4096;
 
 /// For use under the cache's lock. A page on which every item has the default takes no memory.
 pub(super) struct ById<T> {
@@ -48,6 +53,37 @@ impl<T: Copy + PartialEq> ById<T> {
         page[id as usize % PAGE] = item;
         self.pages.resize(self.pages.len().max(index + 1), None);
         self.pages[index] = Some(page);
+    }
+}
+
+/// For items that few keys have as a rule, though all may. For use under the cache's lock.
+pub(super) struct SparseById<T> {
+    pages: Vec<HashMap<Id, T, FixedState>>,
+}
+
+impl<T> SparseById<T> {
+    pub fn new() -> Self {
+        Self { pages: Vec::new() }
+    }
+
+    pub fn get_mut(&mut self, id: Id) -> Option<&mut T> {
+        self.pages.get_mut(id as usize / SPARSE_PAGE)?.get_mut(&id)
+    }
+
+    pub fn entry(&mut self, id: Id) -> Entry<'_, Id, T> {
+        let page = id as usize / SPARSE_PAGE;
+        if page >= self.pages.len() {
+            self.pages.resize_with(page + 1, HashMap::default);
+        }
+        self.pages[page].entry(id)
+    }
+
+    pub fn remove(&mut self, id: Id) -> Option<T> {
+        self.pages.get_mut(id as usize / SPARSE_PAGE)?.remove(&id)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (Id, &T)> {
+        self.pages.iter().flatten().map(|(&id, item)| (id, item))
     }
 }
 

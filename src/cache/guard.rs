@@ -115,11 +115,12 @@ impl<K, V, C: Deref<Target = Cache<K, V>>> Drop for KeyGuard<K, V, C> {
         // Before the key is unlocked, so that its summaries reach the index in order.
         let mut index = lock(&cache.index);
         drop(locked);
-        let id = node.id();
+        let (id, before) = (node.id(), index.totals());
         let task = index.release(cache, id, summary);
         // The table's cell still has it, so this drops no key.
         drop(node);
-        cache.settle(index, task, id, if self.purpose == Purpose::Look { 0 } else { A_FEW });
+        let dead = if self.purpose == Purpose::Look { 0 } else { A_FEW };
+        cache.settle(index, task, id, before, dead);
     }
 }
 

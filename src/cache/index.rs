@@ -2,13 +2,11 @@
 //!
 //! Nothing here runs user code or writes an `ArcSwap`. What would is left as a [`Task`].
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use foldhash::fast::FixedState;
-
 use super::Cache;
-use super::by_id::{ById, Id, NO_ID};
+use super::by_id::{ById, Id, NO_ID, SparseById};
 use super::deadlines::Deadlines;
 use super::eviction::{EvictionCause, KeyInfo, Order};
 use super::node::Node;
@@ -38,7 +36,7 @@ pub(super) struct Index<K, V> {
     /// The count of fetches of each idle key.
     fetches: ById<u32>,
     /// A key that is not here is idle: it has a counted value, no guard and no fetch.
-    active: HashMap<Id, Active<V>, FixedState>,
+    active: SparseById<Active<V>>,
     /// The keys that have a failure, no value and no guard, by when they were last used.
     failed: BTreeMap<u64, Id>,
     last_failure: u64,
@@ -56,6 +54,14 @@ struct Active<V> {
     evicting: Option<EvictionCause>,
     /// Its place in `failed`, or zero.
     failed_at: u64,
+}
+
+/// The three amounts that a cache bounds.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Totals {
+    len: usize,
+    weight: u128,
+    failed: usize,
 }
 
 /// A key that has been given one more guard. It must come back to [`Index::release`].
@@ -97,7 +103,7 @@ impl<K, V> Index<K, V> {
             free_ids: Vec::new(),
             hashes: ById::new(0),
             fetches: ById::new(1),
-            active: HashMap::default(),
+            active: SparseById::new(),
             failed: BTreeMap::new(),
             last_failure: 0,
             retired: VecDeque::new(),
@@ -107,6 +113,10 @@ impl<K, V> Index<K, V> {
     /// How many keys there are, with or without a value.
     pub fn keys(&self) -> usize {
         self.next_id as usize - self.free_ids.len()
+    }
+
+    pub fn totals(&self) -> Totals {
+        Totals { len: self.len, weight: self.weight, failed: self.failed.len() }
     }
 
     pub fn hash(&self, id: Id) -> u32 {
@@ -119,7 +129,7 @@ impl<K, V> Index<K, V> {
 
     /// The keys that have a guard.
     pub fn in_use(&self) -> Vec<Id> {
-        self.active.iter().filter(|(_, key)| key.guards > 0).map(|(&id, _)| id).collect()
+        self.active.iter().filter(|(_, key)| key.guards > 0).map(|(id, _)| id).collect()
     }
 
     /// Adds a node that has just been put in the table.
@@ -158,7 +168,7 @@ impl<K, V> Index<K, V> {
         id: Id,
         summary: Summary,
     ) -> Option<Task<'a, K, V>> {
-        let key = self.active.get_mut(&id).expect("a key with a guard is active");
+        let key = self.active.get_mut(id).expect("a key with a guard is active");
         let is_too_heavy = summary.kept.is_some_and(|kept| kept.weight > self.capacity);
         if is_too_heavy && key.evicting.is_none() {
             // It counts as an insertion, so hits before and after it are not simultaneous.
@@ -181,7 +191,7 @@ impl<K, V> Index<K, V> {
             _ if !is_last => {}
             Summary { kept: Some(_), idle_fetches: Some(fetches), .. } => {
                 self.fetches.set(id, fetches);
-                self.active.remove(&id);
+                self.active.remove(id);
             }
             Summary { kept: Some(_), .. } => {}
             Summary { has_failure: true, is_use, .. } => self.remember_failure(id, is_use),
@@ -216,7 +226,7 @@ impl<K, V> Index<K, V> {
     }
 
     fn remember_failure(&mut self, id: Id, is_use: bool) {
-        if let Some(key) = self.active.get_mut(&id) {
+        if let Some(key) = self.active.get_mut(id) {
             if is_use || key.failed_at == 0 {
                 self.last_failure += 1;
                 key.failed_at = self.last_failure;
@@ -232,10 +242,21 @@ impl<K, V> Index<K, V> {
     }
 
     /// Removes one thing if the cache has too much. `newest` is the key that the room is for.
-    pub fn make_room<'a>(&mut self, cache: &'a Cache<K, V>, newest: Id) -> Option<Task<'a, K, V>> {
+    ///
+    /// What was too much already, `before` the caller's change, is left to the call that caused
+    /// it, which is still evicting. So a large eviction stalls no other call, and the guards that
+    /// it takes on its way do not each start it again.
+    pub fn make_room<'a>(
+        &mut self,
+        cache: &'a Cache<K, V>,
+        newest: Id,
+        before: Totals,
+    ) -> Option<Task<'a, K, V>> {
         // Capping the count too bounds the entries that weigh nothing.
         let max_len = self.capacity.min(MAX_KEYS);
-        if self.weight > self.capacity.into() || self.len as u64 > max_len {
+        if self.weight > before.weight.max(self.capacity.into())
+            || self.len > before.len.max(max_len as usize)
+        {
             return self.evict_dead(cache).or_else(|| {
                 let keys =
                     Keys { table: &cache.table, hashes: &self.hashes, weights: &self.weights };
@@ -244,14 +265,14 @@ impl<K, V> Index<K, V> {
             });
         }
         let max_failed = MIN_FAILED_KEYS.max(if cache.weigher.is_none() { max_len } else { 0 });
-        if self.failed.len() as u64 > max_failed {
+        if self.failed.len() > before.failed.max(max_failed as usize) {
             return self.failed.pop_first().map(|(_, id)| self.forget(cache, id));
         }
         None
     }
 
     fn evict<'a>(&mut self, cache: &'a Cache<K, V>, id: Id, why: EvictionCause) -> Task<'a, K, V> {
-        let Some(key) = self.active.get_mut(&id) else {
+        let Some(key) = self.active.get_mut(id) else {
             self.uncount(id);
             return Task::Evict(self.remove(cache, id), why);
         };
@@ -264,7 +285,7 @@ impl<K, V> Index<K, V> {
 
     /// Why the value of an active key is to be taken away, unless a use has saved it since.
     pub fn take_evicting(&mut self, id: Id) -> Option<EvictionCause> {
-        self.active.get_mut(&id)?.evicting.take()
+        self.active.get_mut(id)?.evicting.take()
     }
 
     pub fn acquire_by_id(&mut self, cache: &Cache<K, V>, id: Id) -> Acquired<K, V> {
@@ -273,7 +294,7 @@ impl<K, V> Index<K, V> {
     }
 
     fn forget<'a>(&mut self, cache: &'a Cache<K, V>, id: Id) -> Task<'a, K, V> {
-        let key = self.active.remove(&id).expect("a key with no value is active");
+        let key = self.active.remove(id).expect("a key with no value is active");
         Task::Forget(self.remove(cache, id), key.inner)
     }
 

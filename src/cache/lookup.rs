@@ -131,7 +131,10 @@ impl<K: Hash + Eq, V> Cache<K, V> {
     pub(super) fn guard_or_insert(&self, hash: u32, key: K) -> Guard<'_, K, V> {
         let insertions = self.insertions.count(hash);
         let found = self.find(hash, &key, |node| self.guard_node(node.clone(), Purpose::Use));
-        found.unwrap_or_else(|| self.insert(hash, key, insertions))
+        let Some(guard) = found else { return self.insert(hash, key, insertions) };
+        // Here, because a panic in a destructor after the return would leak the guard.
+        drop(key);
+        guard
     }
 
     /// As [`guard_or_insert`](Self::guard_or_insert), for a key that a search has just failed to
@@ -169,6 +172,9 @@ impl<K: Hash + Eq, V> Cache<K, V> {
 
 /// The owner of a key for a read that was not a hit. It takes a guard only when the core asks for
 /// the key's lock, so a reader that loses the race to refresh takes no lock at all.
+///
+/// Drop it before returning the read's answer. That runs hooks and destructors, and a panic after
+/// the return would leak the answer.
 pub(super) struct Lookup<'a, K, V, Q: ?Sized> {
     cache: &'a Cache<K, V>,
     hash: u32,

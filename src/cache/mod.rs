@@ -36,7 +36,7 @@ use self::by_id::NO_ID;
 pub use self::eviction::{Eviction, EvictionCause};
 use self::eviction::{Order, Uses};
 use self::guard::Purpose;
-use self::index::Index;
+use self::index::{Index, Totals};
 use self::lookup::{Insertions, Lookup};
 use self::node::Node;
 use self::table::Table;
@@ -389,10 +389,15 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
         async move {
-            match self.hit(key, |entry| core::hit_with(entry, &self.settings, &access)) {
-                Some(held) => Ok(held),
-                None => crate::driver::future::get(&Lookup::new(self, key), access, fetcher).await,
+            if let Some(held) =
+                self.hit(key, |entry| core::hit_with(entry, &self.settings, &access))
+            {
+                return Ok(held);
             }
+            let lookup = Lookup::new(self, key);
+            let answer = crate::driver::future::get(&lookup, access, fetcher).await;
+            drop(lookup);
+            answer
         }
     }
 
@@ -408,7 +413,10 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        blocking::get(&Lookup::new(self, key), access, fetcher)
+        let lookup = Lookup::new(self, key);
+        let answer = blocking::get(&lookup, access, fetcher);
+        drop(lookup);
+        answer
     }
 
     /// What the key holds, however old. It does not count as a use.
@@ -523,7 +531,9 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     ///
     /// If the eviction hook does.
     pub fn purge(&self) -> usize {
-        self.settle(lock(&self.index), None, NO_ID, usize::MAX)
+        let index = lock(&self.index);
+        let before = index.totals();
+        self.settle(index, None, NO_ID, before, usize::MAX)
     }
 
     /// Changes the capacity, and evicts to fit.
@@ -542,7 +552,7 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     pub fn set_capacity(&self, capacity: u64) {
         let mut index = lock(&self.index);
         index.capacity = capacity;
-        self.settle(index, None, NO_ID, removal::A_FEW);
+        self.settle(index, None, NO_ID, Totals::default(), removal::A_FEW);
     }
 
     /// The keys that the cache has now, in no order, each with what it holds when the iterator

@@ -2,14 +2,16 @@
 //!
 //! This file only keeps count. It calls no fetcher, starts no thread and drops no job.
 
-use std::collections::VecDeque;
+use std::collections::BTreeMap;
 use std::mem;
 
 use super::by_id::Id;
 use crate::time::Time;
 
-/// A shorter queue is never thinned.
+/// A queue that is no longer than this is never pruned.
 const LONG_QUEUE: usize = 1024;
+/// How many jobs of a long queue are checked for each that joins it.
+const CHECKS_PER_PUSH: usize = 4;
 
 /// The most threads that may be stuck in abandoned fetches, of one key and of all, before a new
 /// fetch is refused. `BackgroundCache`'s docs state both.
@@ -38,13 +40,18 @@ pub(super) struct Pool<J> {
     generation: u32,
 }
 
+/// Jobs by their order of arrival. Any can be taken out and put back, and no call moves them all.
+type Jobs<J> = BTreeMap<u64, J>;
+
 struct Queue<J> {
-    jobs: VecDeque<J>,
+    jobs: Jobs<J>,
+    arrivals: u64,
+    /// Where pruning goes on from.
+    next_to_check: u64,
     /// The threads that count against the cap, and those of them that have yet to take a job.
     threads: usize,
     starting: usize,
     cap: usize,
-    thin_at: usize,
 }
 
 /// A place under a lane's cap. Its thread must call [`Pool::next`] until that gives `None`.
@@ -67,11 +74,12 @@ struct Running {
 impl<J> Pool<J> {
     pub fn new() -> Self {
         let queue = |cap| Queue {
-            jobs: VecDeque::new(),
+            jobs: Jobs::new(),
+            arrivals: 0,
+            next_to_check: 0,
             threads: 0,
             starting: 0,
             cap,
-            thin_at: LONG_QUEUE,
         };
         Self {
             queues: [4, 64, usize::MAX].map(queue),
@@ -97,7 +105,9 @@ impl<J> Pool<J> {
     }
 
     pub fn push(&mut self, lane: Lane, job: J) {
-        self.queues[lane as usize].jobs.push_back(job);
+        let queue = &mut self.queues[lane as usize];
+        queue.jobs.insert(queue.arrivals, job);
+        queue.arrivals += 1;
     }
 
     /// A place for one more thread, if some job has no thread coming for it and the cap allows.
@@ -120,9 +130,9 @@ impl<J> Pool<J> {
         }
         let queue = &mut self.queues[worker.lane as usize];
         queue.starting -= usize::from(mem::take(&mut worker.is_starting));
-        let job = if queue.threads > queue.cap { None } else { queue.jobs.pop_front() };
+        let job = if queue.threads > queue.cap { None } else { queue.jobs.pop_first() };
         queue.threads -= usize::from(job.is_none());
-        job
+        job.map(|(_, job)| job)
     }
 
     /// Notes a fetch that can be abandoned, unless too many threads are stuck for it to run.
@@ -161,20 +171,26 @@ impl<J> Pool<J> {
         mem::replace(&mut self.has_watcher, has_watcher)
     }
 
-    /// Takes the jobs out of a queue that has grown long, as behind a hung origin. Those that are
-    /// still wanted must be [put back](Self::put_back).
-    pub fn take_to_thin(&mut self, lane: Lane) -> Option<VecDeque<J>> {
-        let queue = &mut self.queues[lane as usize];
-        (queue.jobs.len() >= queue.thin_at).then(|| mem::take(&mut queue.jobs))
+    /// Takes the next few jobs out of a queue that has grown long, as behind a hung origin. Those
+    /// that are still wanted must be [put back](Self::put_back).
+    pub fn take_to_prune(&mut self, lane: Lane) -> Option<Vec<(u64, J)>> {
+        let Queue { jobs, next_to_check, .. } = &mut self.queues[lane as usize];
+        if jobs.len() <= LONG_QUEUE {
+            return None;
+        }
+        let take_next = |_| {
+            let (&arrival, _) = jobs.range(*next_to_check..).next().or(jobs.first_key_value())?;
+            *next_to_check = arrival + 1;
+            jobs.remove_entry(&arrival)
+        };
+        (0..CHECKS_PER_PUSH).map(take_next).collect()
     }
 
-    pub fn put_back(&mut self, lane: Lane, mut jobs: VecDeque<J>) {
-        let queue = &mut self.queues[lane as usize];
-        jobs.append(&mut queue.jobs);
-        (queue.thin_at, queue.jobs) = (LONG_QUEUE.max(2 * jobs.len()), jobs);
+    pub fn put_back(&mut self, lane: Lane, jobs: Vec<(u64, J)>) {
+        self.queues[lane as usize].jobs.extend(jobs);
     }
 
-    pub fn take_all(&mut self) -> [VecDeque<J>; 3] {
+    pub fn take_all(&mut self) -> [Jobs<J>; 3] {
         self.queues.each_mut().map(|queue| mem::take(&mut queue.jobs))
     }
 }

@@ -7,7 +7,7 @@ use super::Cache;
 use super::by_id::Id;
 use super::eviction::EvictionCause;
 use super::guard::{KeyGuard, Purpose};
-use super::index::{Index, Task};
+use super::index::{Index, Task, Totals};
 use super::node::Node;
 use crate::core::Kept;
 use crate::entry::Entry;
@@ -22,7 +22,7 @@ pub(super) const A_FEW: usize = 4;
 const BATCH: usize = 64;
 
 impl<K, V> Cache<K, V> {
-    /// Ends a change to the index: does `task`, evicts until the cache fits, and removes up to
+    /// Ends a change to the index: does `task`, [makes room](Index::make_room), and removes up to
     /// `dead` more dead values. Returns how many dead values left. It passes on the first panic of
     /// a hook or destructor, once all the rest have run.
     pub(super) fn settle<'a>(
@@ -30,6 +30,7 @@ impl<K, V> Cache<K, V> {
         mut index: MutexGuard<'a, Index<K, V>>,
         task: Option<Task<'a, K, V>>,
         newest: Id,
+        before: Totals,
         mut dead: usize,
     ) -> usize {
         let mut tasks = Vec::new();
@@ -43,7 +44,7 @@ impl<K, V> Cache<K, V> {
         let (mut panics, mut expired) = (Panics::default(), 0);
         loop {
             let mut next = || {
-                index.make_room(self, newest).or_else(|| {
+                index.make_room(self, newest, before).or_else(|| {
                     dead = dead.checked_sub(1)?;
                     index.evict_dead(self)
                 })

@@ -14,8 +14,8 @@ use std::sync::{Arc, OnceLock};
 use std::{iter, mem, ptr};
 
 use super::append_vec::AppendVec;
-use crate::sync::atomic::AtomicU64;
 use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::sync::atomic::{AtomicU64, AtomicUsize};
 use crate::sync::{Guard, SlimArc, SlimSwap};
 
 const CELLS: usize = 7;
@@ -36,6 +36,8 @@ type Loaded<T> = Guard<Option<SlimArc<T>>>;
 pub(super) struct Table<T> {
     pages: AppendVec<Page<T>>,
     buckets_per_page: usize,
+    /// How many pages there were when the last split ended.
+    pages_after_split: AtomicUsize,
 }
 
 struct Page<T> {
@@ -70,7 +72,8 @@ impl<T> Table<T> {
             buckets = buckets.div_ceil(2);
         }
         let buckets_per_page = buckets as usize;
-        Self { pages: AppendVec::new(Page::empty(buckets_per_page)), buckets_per_page }
+        let pages = AppendVec::new(Page::empty(buckets_per_page));
+        Self { pages, buckets_per_page, pages_after_split: AtomicUsize::new(1) }
     }
 
     /// The first item with this hash that `is_it` picks, or an empty guard. It is the same search
@@ -123,7 +126,8 @@ impl<T> Table<T> {
     /// Every item that is in the table throughout, and perhaps some on their way in or out. Takes
     /// no lock.
     pub fn items(&self) -> Vec<SlimArc<T>> {
-        let pages_at_first = self.pages.len();
+        // Acquire: pairs with the Release in `grow`, so what those splits moved is seen only once.
+        let pages_at_first = self.pages_after_split.load(Acquire);
         // A split moves items to a new last page, so they are found there, if not in both places.
         let cells = (0..).map_while(|index| self.pages.get(index)).flat_map(Page::cells_in_use);
         let mut items: Vec<_> =
@@ -196,7 +200,11 @@ impl<T> Table<T> {
             }
         }
         self.pages.push(Page::with_items(page.buckets.len(), items));
-        cells.into_iter().map(|(hash, bucket, cell)| page.hide(hash, bucket, cell)).collect()
+        let moved_from =
+            cells.into_iter().map(|(hash, bucket, cell)| page.hide(hash, bucket, cell)).collect();
+        // Release: pairs with the Acquire in `items`.
+        self.pages_after_split.store(pages + 1, Release);
+        moved_from
     }
 }
 

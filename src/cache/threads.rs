@@ -105,9 +105,9 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Threads<K, V> {
         let job = permit.with_owner(Box::new(guard.for_thread(Arc::clone(&self.cache))));
         let mut pool = self.pool();
         pool.push(lane, job);
-        if let Some(mut jobs) = pool.take_to_thin(lane) {
+        if let Some(mut jobs) = pool.take_to_prune(lane) {
             drop(pool);
-            ignore_panic(|| jobs.retain(Permit::is_wanted));
+            ignore_panic(|| jobs.retain(|(_, job)| job.is_wanted()));
             pool = self.pool();
             pool.put_back(lane, jobs);
         }

@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use freshslot::{Access, BackgroundCache, Cache, Error, Fetched, ManualClock, Policy};
 
+use crate::support::heap::growth;
 use crate::support::*;
 
 const HASTY: Access = Access::new().timeout(ZERO);
@@ -166,7 +167,8 @@ fn fetchers_that_read_other_keys_do_not_deadlock_at_the_cap() {
     let this = Arc::new(OnceLock::<BackgroundCache<u32, u32>>::new());
     let inner = Arc::downgrade(&this);
     let cache = Cache::new(10).in_background(move |&key: &u32, _| {
-        let below = if key == 0 { 0 } else { *inner.upgrade().unwrap().wait().get(&(key - 1))? };
+        let below =
+            if key == 0 { 0 } else { *inner.upgrade().unwrap().get().unwrap().get(&(key - 1))? };
         Ok(Fetched::forever(below + key))
     });
     let cache = this.get_or_init(|| cache.max_loads(1));
@@ -197,6 +199,41 @@ fn behind_a_hung_origin_the_queues_stay_bounded_and_keep_what_is_wanted() {
     drop(hung);
     assert_eq!(patient.join().unwrap(), 20);
     eventually(|| pending(0..20_000) == 0);
+}
+
+/// A call that moved the whole queue would stall, and would be seen to allocate.
+#[test]
+fn no_call_grows_a_long_queue_by_much() {
+    let (cache, _fetches) = remote();
+    cache.set_capacity(10_000);
+    let most = (0..10_000).map(|key| growth(|| read_stale(&cache, key))).max().unwrap();
+    assert!(most < 512 << 10, "{most}");
+}
+
+#[test]
+fn the_answer_of_a_call_whose_eviction_hook_panics_is_not_leaked() {
+    let reads: &[fn(&BackgroundCache<u32, Arc<()>>) -> bool] = &[
+        |cache| cache.get(&1).is_ok(),
+        #[cfg(feature = "async")]
+        |cache| pollster::block_on(cache.get_async(&1)).is_ok(),
+    ];
+    for read in reads {
+        let (clock, value, (resume, resumed)) = (ManualClock::new(), Arc::new(()), mpsc::channel());
+        let resumed = std::sync::Mutex::new(resumed);
+        let cache = Cache::new(10)
+            .with_policy(Policy::new().stale_while_refreshing(MINUTE).stale_if_error(ZERO))
+            .with_clock(clock.clone())
+            .keep_unusable(ZERO)
+            .on_evict(|_, _, _| blow_up())
+            .in_background(move |_, _| Ok(resumed.lock().unwrap().recv()?));
+        cache.set(1, Fetched::new(Arc::clone(&value), MINUTE));
+        cache.set(2, Fetched::new(Arc::default(), ZERO));
+        clock.advance(MINUTE);
+        // It is served the stale value of key 1, and removes the dead one of key 2.
+        assert!(panics(|| read(&cache)));
+        drop((cache, resume));
+        eventually(|| Arc::strong_count(&value) == 1);
+    }
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! What a cache adds to its keys' slots: weight, eviction and iteration.
 
+use std::collections::BTreeSet;
 use std::sync::mpsc::{self, Receiver};
 use std::sync::{Arc, Barrier, OnceLock, Weak};
 
@@ -135,6 +136,67 @@ fn a_weigher_or_hook_that_panics_leaves_the_cache_working() {
     assert_eq!((told.try_iter().collect::<Vec<_>>(), keys(&cache)), (vec![1, 2], vec![3, 4]));
     assert!(panics(|| cache.clear()));
     assert_eq!((told.try_iter().count(), cache.weight(), load(&cache, 5, 3)), (2, 0, 3));
+}
+
+#[test]
+fn the_answer_of_a_call_whose_eviction_hook_panics_is_not_leaked() {
+    type Read = fn(&Cache<u32, Arc<()>>, Fetched<Arc<()>>) -> bool;
+    let reads: &[Read] = &[
+        |cache, value| cache.get(&2, |_| Ok(value)).is_ok(),
+        #[cfg(feature = "async")]
+        |cache, value| pollster::block_on(cache.get_async(&2, async |_| Ok(value))).is_ok(),
+    ];
+    for read in reads {
+        let (cache, value) = (Cache::new(1).on_evict(|_, _, _| blow_up()), Arc::new(()));
+        cache.set(1, Fetched::forever(Arc::default()));
+        assert!(panics(|| read(&cache, Fetched::forever(Arc::clone(&value)))));
+        drop(cache);
+        assert_eq!(Arc::strong_count(&value), 1);
+    }
+}
+
+#[test]
+fn many_evictions_take_no_more_stack_than_one() {
+    let (tell, told) = mpsc::channel();
+    let cache = Cache::<u32, u64>::new(5000).on_evict(move |_, _, _| {
+        let on_the_stack = 0u8;
+        tell.send(std::ptr::from_ref(std::hint::black_box(&on_the_stack)).addr()).unwrap();
+    });
+    for key in 0..5000 {
+        load(&cache, key, 1);
+        // A key that has more to remember than its value is evicted under its own lock.
+        cache.expire(&key);
+    }
+    cache.set_capacity(0);
+    let depths: BTreeSet<_> = told.try_iter().collect();
+    assert_eq!((cache.len(), depths.len()), (0, 1));
+}
+
+#[test]
+fn a_call_makes_room_for_itself_and_leaves_a_large_eviction_to_its_cause() {
+    let causes: [fn(&Cache<u32, u64>); 2] =
+        [|cache| cache.set_capacity(1), |cache| cache.set(5000, Fetched::forever(1000))];
+    for cause in causes {
+        let held_up = Arc::new(Barrier::new(2));
+        let hooks = Arc::clone(&held_up);
+        let cache = Cache::new(1000).with_weigher(|_, &value| value).on_evict(move |&key, _, _| {
+            if key == 0 {
+                hooks.wait();
+                hooks.wait();
+            }
+        });
+        (0..1000).for_each(|key| _ = load(&cache, key, 1));
+        let (before, after) = std::thread::scope(|scope| {
+            scope.spawn(|| cause(&cache));
+            held_up.wait();
+            let before = cache.weight();
+            _ = (cache.status(&999), load(&cache, 1000, 1));
+            let after = cache.weight();
+            held_up.wait();
+            (before, after)
+        });
+        assert_eq!((after, cache.len()), (before, 1));
+    }
 }
 
 #[test]

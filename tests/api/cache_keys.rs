@@ -94,6 +94,16 @@ fn a_key_whose_code_panics_leaves_the_cache_working() {
 }
 
 #[test]
+fn a_panic_in_dropping_the_key_given_to_set_pins_no_key_in_the_cache() {
+    let (cache, first) = (Cache::new(1), plain(1));
+    load(&cache, &first);
+    let fragile = Key(1, Arc::new(|_, call| _ = (call == Call::Drop).then(|| blow_up())));
+    assert!(panics(|| cache.set(fragile, Fetched::forever(2))));
+    cache.invalidate(&first);
+    assert_eq!(Arc::strong_count(&first.1), 1);
+}
+
+#[test]
 fn a_hit_that_was_comparing_a_key_as_it_left_does_not_drop_it() {
     let (cache, value) = (Cache::new(10), Arc::new(()));
     let ((tell, told), (resume, resumed)) = (mpsc::channel(), mpsc::channel::<()>());
@@ -177,6 +187,20 @@ fn a_full_cache_takes_at_most_160_bytes_for_each_small_entry() {
         let bytes = growth(|| (0..KEYS + KEYS / 2).for_each(read));
         assert!(bytes as u64 <= 160 * KEYS, "{eviction:?}: {bytes}");
     }
+}
+
+/// A call that moved a collection of all the keys would stall, and would be seen to allocate.
+#[test]
+fn no_call_grows_the_cache_by_much_whether_keys_load_or_fail() {
+    let cache = Cache::<u32, u32>::new(1_000_000);
+    let read = |key| {
+        _ = cache.get(&key, |_| match key % 4 {
+            0 => Ok(Fetched::forever(key)),
+            _ => Err("down".into()),
+        });
+    };
+    let most = (0..20_000).map(|key| growth(|| read(key))).max().unwrap();
+    assert!(most < 512 << 10, "{most}");
 }
 
 #[test]
