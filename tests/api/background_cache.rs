@@ -224,7 +224,7 @@ fn the_answer_of_a_call_whose_eviction_hook_panics_is_not_leaked() {
             .with_policy(Policy::new().stale_while_refreshing(MINUTE).stale_if_error(ZERO))
             .with_clock(clock.clone())
             .keep_unusable(ZERO)
-            .on_evict(|_, _, _| blow_up())
+            .on_evict(|_, _, _| panic_quietly())
             .in_background(move |_, _| Ok(resumed.lock().unwrap().recv()?));
         cache.set(1, Fetched::new(Arc::clone(&value), MINUTE));
         cache.set(2, Fetched::new(Arc::default(), ZERO));

@@ -147,7 +147,7 @@ fn the_answer_of_a_call_whose_eviction_hook_panics_is_not_leaked() {
         |cache, value| pollster::block_on(cache.get_async(&2, async |_| Ok(value))).is_ok(),
     ];
     for read in reads {
-        let (cache, value) = (Cache::new(1).on_evict(|_, _, _| blow_up()), Arc::new(()));
+        let (cache, value) = (Cache::new(1).on_evict(|_, _, _| panic_quietly()), Arc::new(()));
         cache.set(1, Fetched::forever(Arc::default()));
         assert!(panics(|| read(&cache, Fetched::forever(Arc::clone(&value)))));
         drop(cache);

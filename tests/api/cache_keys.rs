@@ -97,7 +97,7 @@ fn a_key_whose_code_panics_leaves_the_cache_working() {
 fn a_panic_in_dropping_the_key_given_to_set_pins_no_key_in_the_cache() {
     let (cache, first) = (Cache::new(1), plain(1));
     load(&cache, &first);
-    let fragile = Key(1, Arc::new(|_, call| _ = (call == Call::Drop).then(|| blow_up())));
+    let fragile = Key(1, Arc::new(|_, call| _ = (call == Call::Drop).then(|| panic_quietly())));
     assert!(panics(|| cache.set(fragile, Fetched::forever(2))));
     cache.invalidate(&first);
     assert_eq!(Arc::strong_count(&first.1), 1);
