@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::Cache;
 use super::lookup::Lookup;
-use super::pool::Lane;
+use super::pool::QueueKind;
 use super::threads::Threads;
 use crate::core;
 use crate::driver::blocking;
@@ -78,7 +78,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> BackgroundC
     /// Caps the threads that refresh keys with a usable value. The default is 4, and 0 counts as 1.
     #[must_use]
     pub fn max_refreshes(self, threads: usize) -> Self {
-        self.threads.0.set_cap(Lane::Refresh, threads);
+        self.threads.0.set_cap(QueueKind::Refresh, threads);
         self
     }
 
@@ -89,7 +89,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> BackgroundC
     /// thread, such as a `BackgroundSlot`'s, is not recognised and needs a timeout.
     #[must_use]
     pub fn max_loads(self, threads: usize) -> Self {
-        self.threads.0.set_cap(Lane::Load, threads);
+        self.threads.0.set_cap(QueueKind::Load, threads);
         self
     }
 

@@ -7,7 +7,7 @@ use super::Cache;
 use super::eviction::EvictionCause;
 use super::index::{Acquired, Summary};
 use super::node::Node;
-use super::removal::A_FEW;
+use super::removal::REMOVALS_PER_WRITE;
 use crate::core::{self, Inner, Kept, Owner, Shutdown};
 use crate::entry::Entry;
 use crate::event::{Event, Removal};
@@ -116,11 +116,11 @@ impl<K, V, C: Deref<Target = Cache<K, V>>> Drop for KeyGuard<K, V, C> {
         let mut index = lock(&cache.index);
         drop(locked);
         let (id, before) = (node.id(), index.totals());
-        let task = index.release(cache, id, summary);
+        let cleanup = index.release(cache, id, summary);
         // The table's cell still has it, so this drops no key.
         drop(node);
-        let dead = if self.purpose == Purpose::Look { 0 } else { A_FEW };
-        cache.settle(index, task, id, before, dead);
+        let dead = if self.purpose == Purpose::Look { 0 } else { REMOVALS_PER_WRITE };
+        cache.evict_and_unlock(index, cleanup, id, before, dead);
     }
 }
 

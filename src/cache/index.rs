@@ -1,6 +1,6 @@
 //! What the cache's lock guards: which keys it has, what they weigh, and which are in use.
 //!
-//! Nothing here runs user code or writes an `ArcSwap`. What would is left as a [`Task`].
+//! Nothing here runs user code or writes an `ArcSwap`. What would is left as a [`Cleanup`].
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -80,7 +80,7 @@ pub(super) struct Summary {
 }
 
 /// What is left to do once the cache's lock is released.
-pub(super) enum Task<'a, K, V> {
+pub(super) enum Cleanup<'a, K, V> {
     /// Empty the cell of an idle key that has left, and report its value.
     Evict(Reserved<'a, Node<K, V>>, EvictionCause),
     /// Take the value of an active key away, under that key's own lock.
@@ -167,15 +167,15 @@ impl<K, V> Index<K, V> {
         cache: &'a Cache<K, V>,
         id: Id,
         summary: Summary,
-    ) -> Option<Task<'a, K, V>> {
+    ) -> Option<Cleanup<'a, K, V>> {
         let key = self.active.get_mut(id).expect("a key with a guard is active");
         let is_too_heavy = summary.kept.is_some_and(|kept| kept.weight > self.capacity);
         if is_too_heavy && key.evicting.is_none() {
             // It counts as an insertion, so hits before and after it are not simultaneous.
             self.order.renew(id);
-            let task = self.evict(cache, id, EvictionCause::TooHeavy);
+            let cleanup = self.evict(cache, id, EvictionCause::TooHeavy);
             self.active.entry(id).and_modify(|key| key.guards -= 1);
-            return Some(task);
+            return Some(cleanup);
         }
         if summary.is_use && !is_too_heavy {
             key.evicting = None;
@@ -236,7 +236,7 @@ impl<K, V> Index<K, V> {
     }
 
     /// Evicts the value that has been dead for longest.
-    pub fn evict_dead<'a>(&mut self, cache: &'a Cache<K, V>) -> Option<Task<'a, K, V>> {
+    pub fn evict_dead<'a>(&mut self, cache: &'a Cache<K, V>) -> Option<Cleanup<'a, K, V>> {
         let id = self.deadlines.first_dead(&cache.settings.clock)?;
         Some(self.evict(cache, id, EvictionCause::Expired))
     }
@@ -251,7 +251,7 @@ impl<K, V> Index<K, V> {
         cache: &'a Cache<K, V>,
         newest: Id,
         before: Totals,
-    ) -> Option<Task<'a, K, V>> {
+    ) -> Option<Cleanup<'a, K, V>> {
         // Capping the count too bounds the entries that weigh nothing.
         let max_len = self.capacity.min(MAX_KEYS);
         if self.weight > before.weight.max(self.capacity.into())
@@ -271,16 +271,21 @@ impl<K, V> Index<K, V> {
         None
     }
 
-    fn evict<'a>(&mut self, cache: &'a Cache<K, V>, id: Id, why: EvictionCause) -> Task<'a, K, V> {
+    fn evict<'a>(
+        &mut self,
+        cache: &'a Cache<K, V>,
+        id: Id,
+        why: EvictionCause,
+    ) -> Cleanup<'a, K, V> {
         let Some(key) = self.active.get_mut(id) else {
             self.uncount(id);
-            return Task::Evict(self.remove(cache, id), why);
+            return Cleanup::Evict(self.remove(cache, id), why);
         };
         key.evicting = Some(why);
         if std::mem::take(&mut key.counted) {
             self.uncount(id);
         }
-        Task::EvictActive(self.acquire_by_id(cache, id))
+        Cleanup::EvictActive(self.acquire_by_id(cache, id))
     }
 
     /// Why the value of an active key is to be taken away, unless a use has saved it since.
@@ -293,9 +298,9 @@ impl<K, V> Index<K, V> {
         self.acquire(node.expect("every id is in the table"))
     }
 
-    fn forget<'a>(&mut self, cache: &'a Cache<K, V>, id: Id) -> Task<'a, K, V> {
+    fn forget<'a>(&mut self, cache: &'a Cache<K, V>, id: Id) -> Cleanup<'a, K, V> {
         let key = self.active.remove(id).expect("a key with no value is active");
-        Task::Forget(self.remove(cache, id), key.inner)
+        Cleanup::Forget(self.remove(cache, id), key.inner)
     }
 
     fn remove<'a>(&mut self, cache: &'a Cache<K, V>, id: Id) -> Reserved<'a, Node<K, V>> {

@@ -533,7 +533,7 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     pub fn purge(&self) -> usize {
         let index = lock(&self.index);
         let before = index.totals();
-        self.settle(index, None, NO_ID, before, usize::MAX)
+        self.evict_and_unlock(index, None, NO_ID, before, usize::MAX)
     }
 
     /// Changes the capacity, and evicts to fit.
@@ -552,7 +552,7 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     pub fn set_capacity(&self, capacity: u64) {
         let mut index = lock(&self.index);
         index.capacity = capacity;
-        self.settle(index, None, NO_ID, Totals::default(), removal::A_FEW);
+        self.evict_and_unlock(index, None, NO_ID, Totals::default(), removal::REMOVALS_PER_WRITE);
     }
 
     /// The keys that the cache has now, in no order, each with what it holds when the iterator

@@ -20,14 +20,15 @@ const MAX_STUCK: usize = 512;
 
 /// The queue that a fetch is in. As a number it is the fetch's priority in the core.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Lane {
+pub(super) enum QueueKind {
     Refresh,
     Load,
     /// One of the cache's own threads waits for it, so making it queue could deadlock.
     Nested,
 }
 
-pub(super) const LANES: [Lane; 3] = [Lane::Refresh, Lane::Load, Lane::Nested];
+pub(super) const QUEUE_KINDS: [QueueKind; 3] =
+    [QueueKind::Refresh, QueueKind::Load, QueueKind::Nested];
 
 pub(super) struct Pool<J> {
     queues: [Queue<J>; 3],
@@ -54,17 +55,17 @@ struct Queue<J> {
     cap: usize,
 }
 
-/// A place under a lane's cap. Its thread must call [`Pool::next`] until that gives `None`.
+/// A place under a queue's cap. Its thread must call [`Pool::next`] until that gives `None`.
 pub(super) struct Worker {
     id: u64,
-    lane: Lane,
+    kind: QueueKind,
     generation: u32,
     is_starting: bool,
 }
 
 struct Running {
     worker: u64,
-    lane: Lane,
+    kind: QueueKind,
     key: Id,
     abandon_at: Time,
     /// It was abandoned, and its place has been given back.
@@ -90,8 +91,8 @@ impl<J> Pool<J> {
         }
     }
 
-    pub fn set_cap(&mut self, lane: Lane, cap: usize) {
-        self.queues[lane as usize].cap = cap.max(1);
+    pub fn set_cap(&mut self, kind: QueueKind, cap: usize) {
+        self.queues[kind as usize].cap = cap.max(1);
     }
 
     /// In a forked child, forgets the parent's threads and jobs, as each key does its fetch.
@@ -104,22 +105,22 @@ impl<J> Pool<J> {
         }
     }
 
-    pub fn push(&mut self, lane: Lane, job: J) {
-        let queue = &mut self.queues[lane as usize];
+    pub fn push(&mut self, kind: QueueKind, job: J) {
+        let queue = &mut self.queues[kind as usize];
         queue.jobs.insert(queue.arrivals, job);
         queue.arrivals += 1;
     }
 
     /// A place for one more thread, if some job has no thread coming for it and the cap allows.
     pub fn add_worker(&mut self) -> Option<Worker> {
-        let lane = LANES.into_iter().find(|&lane| {
-            let queue = &self.queues[lane as usize];
+        let kind = QUEUE_KINDS.into_iter().find(|&kind| {
+            let queue = &self.queues[kind as usize];
             queue.threads < queue.cap && queue.jobs.len() > queue.starting
         })?;
-        self.queues[lane as usize].threads += 1;
-        self.queues[lane as usize].starting += 1;
+        self.queues[kind as usize].threads += 1;
+        self.queues[kind as usize].starting += 1;
         self.last_worker += 1;
-        Some(Worker { id: self.last_worker, lane, generation: self.generation, is_starting: true })
+        Some(Worker { id: self.last_worker, kind, generation: self.generation, is_starting: true })
     }
 
     pub fn next(&mut self, worker: &mut Worker) -> Option<J> {
@@ -128,7 +129,7 @@ impl<J> Pool<J> {
         if was_stuck || worker.generation != self.generation {
             return None;
         }
-        let queue = &mut self.queues[worker.lane as usize];
+        let queue = &mut self.queues[worker.kind as usize];
         queue.starting -= usize::from(mem::take(&mut worker.is_starting));
         let job = if queue.threads > queue.cap { None } else { queue.jobs.pop_first() };
         queue.threads -= usize::from(job.is_none());
@@ -141,8 +142,8 @@ impl<J> Pool<J> {
         let may_run = stuck().count() < MAX_STUCK
             && stuck().filter(|running| running.key == key).count() < MAX_STUCK_FOR_ONE_KEY;
         if may_run {
-            let Worker { id, lane, .. } = *worker;
-            self.running.push(Running { worker: id, lane, key, abandon_at, is_stuck: false });
+            let Worker { id, kind, .. } = *worker;
+            self.running.push(Running { worker: id, kind, key, abandon_at, is_stuck: false });
         }
         may_run
     }
@@ -151,7 +152,7 @@ impl<J> Pool<J> {
     pub fn free_abandoned(&mut self, now: Time) {
         for running in self.running.iter_mut().filter(|running| now >= running.abandon_at) {
             if !mem::replace(&mut running.is_stuck, true) {
-                self.queues[running.lane as usize].threads -= 1;
+                self.queues[running.kind as usize].threads -= 1;
             }
         }
     }
@@ -173,8 +174,8 @@ impl<J> Pool<J> {
 
     /// Takes the next few jobs out of a queue that has grown long, as behind a hung origin. Those
     /// that are still wanted must be [put back](Self::put_back).
-    pub fn take_to_prune(&mut self, lane: Lane) -> Option<Vec<(u64, J)>> {
-        let Queue { jobs, next_to_check, .. } = &mut self.queues[lane as usize];
+    pub fn take_to_prune(&mut self, kind: QueueKind) -> Option<Vec<(u64, J)>> {
+        let Queue { jobs, next_to_check, .. } = &mut self.queues[kind as usize];
         if jobs.len() <= LONG_QUEUE {
             return None;
         }
@@ -186,8 +187,8 @@ impl<J> Pool<J> {
         (0..CHECKS_PER_PUSH).map(take_next).collect()
     }
 
-    pub fn put_back(&mut self, lane: Lane, jobs: Vec<(u64, J)>) {
-        self.queues[lane as usize].jobs.extend(jobs);
+    pub fn put_back(&mut self, kind: QueueKind, jobs: Vec<(u64, J)>) {
+        self.queues[kind as usize].jobs.extend(jobs);
     }
 
     pub fn take_all(&mut self) -> [Jobs<J>; 3] {
@@ -207,7 +208,7 @@ mod tests {
         let start = |pool: &mut Pool<()>, key: Id| {
             let now = u64::from(key);
             pool.free_abandoned(Time(now));
-            pool.push(Lane::Refresh, ());
+            pool.push(QueueKind::Refresh, ());
             let mut worker = pool.add_worker().expect("an abandoned fetch holds no place");
             pool.next(&mut worker).unwrap();
             pool.start(&worker, key, Time(now), Time(now + 1)).then_some(worker)

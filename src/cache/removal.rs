@@ -7,7 +7,7 @@ use super::Cache;
 use super::by_id::Id;
 use super::eviction::EvictionCause;
 use super::guard::{KeyGuard, Purpose};
-use super::index::{Index, Task, Totals};
+use super::index::{Cleanup, Index, Totals};
 use super::node::Node;
 use crate::core::Kept;
 use crate::entry::Entry;
@@ -17,27 +17,29 @@ use crate::time::{Span, Time};
 use crate::util::{Panics, lock};
 
 /// How many dead values, and how many retired nodes, one write removes on its way.
-pub(super) const A_FEW: usize = 4;
+pub(super) const REMOVALS_PER_WRITE: usize = 4;
 /// How many removals are decided before the lock is released.
 const BATCH: usize = 64;
 
 impl<K, V> Cache<K, V> {
-    /// Ends a change to the index: does `task`, [makes room](Index::make_room), and removes up to
-    /// `dead` more dead values. Returns how many dead values left. It passes on the first panic of
-    /// a hook or destructor, once all the rest have run.
-    pub(super) fn settle<'a>(
+    /// Ends a change to the index: does `cleanup`, [makes room](Index::make_room), and removes up
+    /// to `dead` more dead values. Returns how many dead values left. It passes on the first panic
+    /// of a hook or destructor, once all the rest have run.
+    pub(super) fn evict_and_unlock<'a>(
         &'a self,
         mut index: MutexGuard<'a, Index<K, V>>,
-        task: Option<Task<'a, K, V>>,
+        cleanup: Option<Cleanup<'a, K, V>>,
         newest: Id,
         before: Totals,
         mut dead: usize,
     ) -> usize {
-        let mut tasks = Vec::new();
-        tasks.extend(task);
+        let mut cleanups = Vec::new();
+        cleanups.extend(cleanup);
         for _ in 0..index.retired.len().min(dead) {
             match index.retired.pop_front() {
-                Some(node) if SlimArc::strong_count(&node) == 1 => tasks.push(Task::Drop(node)),
+                Some(node) if SlimArc::strong_count(&node) == 1 => {
+                    cleanups.push(Cleanup::Drop(node))
+                }
                 still_shared => index.retired.extend(still_shared),
             }
         }
@@ -49,10 +51,12 @@ impl<K, V> Cache<K, V> {
                     index.evict_dead(self)
                 })
             };
-            let is_done = (0..BATCH).any(|_| next().map(|task| tasks.push(task)).is_none());
+            let is_done =
+                (0..BATCH).any(|_| next().map(|cleanup| cleanups.push(cleanup)).is_none());
             drop(index);
-            for task in tasks.drain(..) {
-                expired += usize::from(self.run(task, &mut panics) == Some(EvictionCause::Expired));
+            for cleanup in cleanups.drain(..) {
+                expired +=
+                    usize::from(self.run(cleanup, &mut panics) == Some(EvictionCause::Expired));
             }
             if is_done {
                 panics.resume();
@@ -63,9 +67,9 @@ impl<K, V> Cache<K, V> {
     }
 
     /// Returns why a value left, if one did.
-    fn run(&self, task: Task<'_, K, V>, panics: &mut Panics) -> Option<EvictionCause> {
-        match task {
-            Task::Evict(cell, cause) => {
+    fn run(&self, cleanup: Cleanup<'_, K, V>, panics: &mut Panics) -> Option<EvictionCause> {
+        match cleanup {
+            Cleanup::Evict(cell, cause) => {
                 let mut report = |key: &K, entry: Option<Arc<Entry<V>>>| {
                     let Some(entry) = entry else { return };
                     panics.catch(|| self.report_eviction(key, &entry.value, cause));
@@ -84,16 +88,16 @@ impl<K, V> Cache<K, V> {
                 }
                 return Some(cause);
             }
-            Task::EvictActive(key) => {
+            Cleanup::EvictActive(key) => {
                 let mut cause = None;
                 panics.catch(|| cause = KeyGuard::new(self, key, Purpose::Look).evict_chosen());
                 return cause;
             }
-            Task::Forget(cell, inner) => {
+            Cleanup::Forget(cell, inner) => {
                 panics.catch(|| self.retire(cell.take()));
                 panics.catch(|| drop(inner));
             }
-            Task::Drop(node) => panics.catch(|| drop(node)),
+            Cleanup::Drop(node) => panics.catch(|| drop(node)),
         }
         None
     }

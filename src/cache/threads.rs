@@ -8,7 +8,7 @@ use std::{io, ptr};
 use super::Cache;
 use super::guard::{KeyGuard, Purpose};
 use super::lookup::Guard;
-use super::pool::{LANES, Lane, Pool, Worker};
+use super::pool::{Pool, QUEUE_KINDS, QueueKind, Worker};
 use crate::background::workers::{self, Workers, ignore_panic};
 use crate::core::{self, Owner, Permit, Priority, Shutdown};
 use crate::fetched::FetchResult;
@@ -47,15 +47,18 @@ impl<K, V> Threads<K, V> {
         &self.cache
     }
 
-    pub fn set_cap(&self, lane: Lane, threads: usize) {
-        self.pool().set_cap(lane, threads);
+    pub fn set_cap(&self, kind: QueueKind, threads: usize) {
+        self.pool().set_cap(kind, threads);
     }
 
     /// The priority of a fetch that this thread waits for.
     pub fn priority(&self) -> Priority {
-        let lane =
-            if WORKS_FOR.with(Cell::get) == self.address() { Lane::Nested } else { Lane::Load };
-        Priority(lane as u8)
+        let kind = if WORKS_FOR.with(Cell::get) == self.address() {
+            QueueKind::Nested
+        } else {
+            QueueKind::Load
+        };
+        Priority(kind as u8)
     }
 
     pub fn shut_down(&self) {
@@ -101,15 +104,15 @@ impl<K, V> Threads<K, V> {
 impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Threads<K, V> {
     /// Queues the fetch of the key that `guard` has.
     pub fn submit(self: &Arc<Self>, guard: &Guard<'_, K, V>, permit: Permit<V, &impl Owner<V>>) {
-        let lane = LANES[usize::from(permit.priority().0)];
+        let kind = QUEUE_KINDS[usize::from(permit.priority().0)];
         let job = permit.with_owner(Box::new(guard.for_thread(Arc::clone(&self.cache))));
         let mut pool = self.pool();
-        pool.push(lane, job);
-        if let Some(mut jobs) = pool.take_to_prune(lane) {
+        pool.push(kind, job);
+        if let Some(mut jobs) = pool.take_to_prune(kind) {
             drop(pool);
             ignore_panic(|| jobs.retain(|(_, job)| job.is_wanted()));
             pool = self.pool();
-            pool.put_back(lane, jobs);
+            pool.put_back(kind, jobs);
         }
         self.start_threads(pool);
     }
