@@ -204,7 +204,7 @@ fn behind_a_hung_origin_the_queues_stay_bounded_and_keep_what_is_wanted() {
 /// A call that moved the whole queue would stall, and would be seen to allocate.
 #[test]
 fn no_call_grows_a_long_queue_by_much() {
-    let (cache, _fetches) = remote();
+    let (cache, _fetches) = scripted();
     cache.set_capacity(10_000);
     let most = (0..10_000).map(|key| growth(|| read_stale(&cache, key))).max().unwrap();
     assert!(most < 512 << 10, "{most}");
