@@ -88,7 +88,7 @@ pub(super) fn encode_invalidation(time: Time) -> String {
     format!("1:{}", to_micros(time))
 }
 
-/// One that is dated after `now` is damaged: it would bar every fetch.
+/// One that is dated after `now` is damaged: it would invalidate every fetch.
 pub(super) fn decode_invalidation(bytes: &[u8], now: Time) -> Option<Time> {
     parse_time(version_1(bytes)?).filter(|&time| time <= now)
 }

@@ -81,12 +81,15 @@ pub struct Layer<T> {
     /// Zero for no renewal.
     renew_up_to: Span,
     share_pauses: bool,
-    /// [`Span::MAX`] for no looks.
+    /// [`Span::MAX`] for no rechecks.
     recheck_every: Span,
 }
 
 impl<T> Layer<T> {
     /// A layer whose keys are apart from those of any other `namespace`, whatever bytes they hold.
+    ///
+    /// Give each schema of `T` its own namespace. Two releases that cannot decode each other's
+    /// values would otherwise keep replacing each other's records.
     #[must_use]
     pub fn new(
         store: impl Store,
@@ -136,13 +139,13 @@ impl<T> Layer<T> {
         self
     }
 
-    /// Makes a held value due for a look at the store every `interval`, so that
+    /// Makes a held value due for a recheck of the store every `interval`, so that
     /// [`set`](Self::set) and [`invalidate`](Self::invalidate) reach this process before its value
-    /// expires. A look is made as a refresh is: by a caller, or by a background type's thread.
+    /// expires. A caller or a background type's thread makes it, as with a refresh.
     ///
-    /// A look is one read. A newer record is taken, and the origin is asked only if the value was
-    /// invalidated. An absent record or a store that is down changes nothing. Expiry never moves,
-    /// no `min_interval` is spent, and [`Status`](crate::Status) counts no fetch.
+    /// A recheck is one read. A newer record is taken, and the origin is asked only if the value
+    /// was invalidated. An absent record or a store that is down changes nothing. Expiry never
+    /// moves, no `min_interval` is spent, and [`Status`](crate::Status) counts no fetch.
     #[must_use]
     pub fn recheck_every(mut self, interval: Duration) -> Self {
         self.recheck_every = Span::of(interval);
@@ -233,8 +236,8 @@ impl<T> Layer<T> {
     /// that began before the call overwrites it, and it ends a [shared pause](Self::share_pauses).
     /// [`Fetched::unchanged`] renews the record that is there.
     ///
-    /// Each process, this one too, takes it at its next refresh or [look](Self::recheck_every).
-    /// The call blocks for two steps of the store.
+    /// Each process, this one too, takes it at its next refresh or [recheck](Self::recheck_every).
+    /// The call blocks for two round trips to the store, so async code should use `spawn_blocking`.
     ///
     /// ```
     /// # #[cfg(feature = "json")] {
@@ -274,10 +277,10 @@ impl<T> Layer<T> {
     /// Withdraws the value from the whole fleet. The record goes, and no fetch that began before
     /// the call is stored or accepted, or is the next fetcher's `previous()`.
     ///
-    /// Each process refetches at its next refresh or [look](Self::recheck_every), and one fetch
+    /// Each process refetches at its next refresh or [recheck](Self::recheck_every), and one fetch
     /// serves them all. Until then, and while that fetch fails, each serves what it holds: call
     /// [`Slot::invalidate`](crate::Slot::invalidate) too, to stop that here at once. The call
-    /// blocks for one step of the store.
+    /// blocks for one round trip to the store.
     ///
     /// ```
     /// # #[cfg(feature = "json")] {

@@ -58,7 +58,7 @@ impl Reading {
                 && revision.is_none_or(|revision| match revision {
                     Revision::Shared(fetched) => header.fetched > fetched,
                     Revision::Local(started) => {
-                        self.has_age(*header) && self.on_system(header.fetched) > started
+                        self.is_from_the_past(*header) && self.on_system(header.fetched) > started
                     }
                 })
         })
@@ -66,7 +66,7 @@ impl Reading {
 
     /// `false` if the store's clock has stepped back past the record's fetch. It cannot be served
     /// then, but it may still carry the only good refresh token.
-    pub fn has_age(&self, header: Header) -> bool {
+    pub fn is_from_the_past(&self, header: Header) -> bool {
         header.fetched <= self.reply.now
     }
 

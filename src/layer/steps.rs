@@ -44,14 +44,14 @@ fn holds(keys: &impl Keys, lease: Lease) -> Result<bool> {
 /// any invalidation that the record predates, and the time last, so that nothing is in the future.
 pub(super) fn read(keys: &mut impl Keys, request: &Read) -> Result<Reply> {
     let mut record = bytes(keys, Key::Record)?;
-    let is_news = !record.is_empty() && record::rank(&record) != request.known;
-    if !is_news {
+    let is_unknown = !record.is_empty() && record::rank(&record) != request.known;
+    if !is_unknown {
         record.truncate(request.known.len());
     }
     let invalidated = bytes(keys, Key::Invalidated)?;
     let pause = if request.wants_pause { bytes(keys, Key::Pause)? } else { Vec::new() };
     let lease = match request.lease {
-        Some(wanted) => take_lease(keys, wanted, is_news)?,
+        Some(wanted) => take_lease(keys, wanted, is_unknown)?,
         None => LeaseState::NotTaken,
     };
     let now = now(keys);
@@ -64,7 +64,7 @@ pub(super) fn read(keys: &mut impl Keys, request: &Read) -> Result<Reply> {
     })
 }
 
-fn take_lease(keys: &mut impl Keys, wanted: Lease, is_news: bool) -> Result<LeaseState> {
+fn take_lease(keys: &mut impl Keys, wanted: Lease, is_unknown: bool) -> Result<LeaseState> {
     let stored = keys.get(Key::Lease)?.unwrap_or_default();
     let left = stored.expires - keys.now();
     // A sound lease has no more than its own length left. Any other is replaced.
@@ -72,7 +72,7 @@ fn take_lease(keys: &mut impl Keys, wanted: Lease, is_news: bool) -> Result<Leas
         Some(holder) if holder != wanted => {
             Ok(LeaseState::Held { age: holder.length() - left, left })
         }
-        None if is_news => Ok(LeaseState::NotTaken),
+        None if is_unknown => Ok(LeaseState::NotTaken),
         _ => put(keys, Key::Lease, wanted.encode(), wanted.length()).map(|()| LeaseState::Granted),
     }
 }
@@ -112,7 +112,7 @@ fn write_record(keys: &mut impl Keys, new: &NewRecord) -> Result<bool> {
     Ok(true)
 }
 
-/// The note is written first, because it bars the record even if that is never removed.
+/// The marker is written first, because it invalidates the record even if that is never removed.
 pub(super) fn invalidate(keys: &mut impl Keys) -> Result<()> {
     let expires = |key| Ok(keys.get(key)?.unwrap_or_default().expires);
     let (now, (least, most)) = (now(keys), INVALIDATION_KEPT);

@@ -37,8 +37,8 @@ pub trait Protocol {
     #[doc(hidden)]
     fn write(&self, name: &[u8], free: Option<Lease>, write: &Write) -> Result<bool, StoreError>;
 
-    /// Removes the record and notes the time. The note is kept for as long as the record or an
-    /// earlier note would have been, within [`INVALIDATION_KEPT`].
+    /// Removes the record and leaves a marker with the time. That is kept for as long as the record
+    /// or an earlier marker would have been, within [`INVALIDATION_KEPT`].
     #[doc(hidden)]
     fn invalidate(&self, name: &[u8]) -> Result<(), StoreError>;
 }

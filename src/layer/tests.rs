@@ -85,11 +85,11 @@ fn cold(layer: &Layer<u8>, access: Access, value: u8) -> Result<u8, Error> {
 
 #[test]
 fn a_process_never_waits_for_its_own_lease() {
-    let hasty = Access::new().timeout(Duration::ZERO);
+    let no_wait = Access::new().timeout(Duration::ZERO);
     for fault in [Fault::RequestLost, Fault::ReplyLost, Fault::SentTwice] {
         for step in 0..3 {
             let (layer, _) = faulty(Some((step, fault)));
-            let answers = [(hasty, 1), (hasty.max_age(Duration::ZERO), 2), (hasty, 3)]
+            let answers = [(no_wait, 1), (no_wait.max_age(Duration::ZERO), 2), (no_wait, 3)]
                 .map(|(access, value)| cold(&layer, access, value).ok());
             assert_eq!(answers, [Some(1), Some(2), Some(2)], "{fault:?} in step {step}");
         }

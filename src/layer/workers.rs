@@ -45,7 +45,7 @@ pub(super) fn spawn(job: impl FnOnce() + Send + 'static) -> bool {
 /// Runs `job` once `delay` has passed. `None` if there is no thread for it, which has been logged.
 pub(super) fn after(delay: Span, job: impl FnOnce() + Send + 'static) -> Option<Timer> {
     let mut pool = lock();
-    if let Err(error) = pool.alert_a_thread() {
+    if let Err(error) = pool.wake_or_spawn() {
         drop(pool);
         report!(Warn, "the shared layer could not start a thread: {error}");
         return None;
@@ -79,7 +79,7 @@ impl Pool {
     }
 
     /// Makes a thread look at the jobs. It fails only if there is none at all.
-    fn alert_a_thread(&mut self) -> std::io::Result<()> {
+    fn wake_or_spawn(&mut self) -> std::io::Result<()> {
         if self.idle > 0 {
             CHANGED.notify_one();
         } else if self.threads < MAX_THREADS {
@@ -102,7 +102,7 @@ fn work() {
                 let job = next.remove();
                 pool.idle -= 1;
                 if !pool.jobs.is_empty() {
-                    _ = pool.alert_a_thread();
+                    _ = pool.wake_or_spawn();
                 }
                 drop(pool);
                 // A job calls a logger and a waker, which are the user's.
@@ -132,19 +132,19 @@ pub(super) async fn run<R: Send + 'static>(
     use std::sync::Arc;
     use std::task::{Poll, Waker};
 
-    struct Handover<R> {
+    struct Oneshot<R> {
         result: Poll<Option<R>>,
         waker: Option<Waker>,
     }
 
-    let ours = Arc::new(Mutex::new(Handover { result: Poll::Pending, waker: None }));
+    let ours = Arc::new(Mutex::new(Oneshot { result: Poll::Pending, waker: None }));
     let theirs = Arc::clone(&ours);
     let job = move || {
         let result = Poll::Ready(catch_unwind(AssertUnwindSafe(job)).ok());
-        let mut handover = theirs.lock().unwrap_or_else(PoisonError::into_inner);
-        handover.result = result;
-        let waker = handover.waker.take();
-        drop(handover);
+        let mut oneshot = theirs.lock().unwrap_or_else(PoisonError::into_inner);
+        oneshot.result = result;
+        let waker = oneshot.waker.take();
+        drop(oneshot);
         waker.into_iter().for_each(Waker::wake);
     };
     let _timer = match delay {
@@ -154,9 +154,9 @@ pub(super) async fn run<R: Send + 'static>(
     std::future::poll_fn(|context| {
         // The new waker is cloned before the lock, and the old one is dropped after it.
         let mut waker = Some(context.waker().clone());
-        let mut handover = ours.lock().unwrap_or_else(PoisonError::into_inner);
-        mem::swap(&mut handover.waker, &mut waker);
-        mem::replace(&mut handover.result, Poll::Pending)
+        let mut oneshot = ours.lock().unwrap_or_else(PoisonError::into_inner);
+        mem::swap(&mut oneshot.waker, &mut waker);
+        mem::replace(&mut oneshot.result, Poll::Pending)
     })
     .await
 }

@@ -56,16 +56,16 @@ impl<T> Fetch<'_, T> {
         let (codec, flight) = (&self.layer.codec, &self.attempt.context.flight);
         // `unchanged` may only mean that the fetcher does not know of a rejection. So a value that
         // was rejected, or may have been, is renewed for this slot at most.
-        let (bytes, is_suspect) = match (&fetched.body, newer) {
+        let (bytes, may_be_rejected) = match (&fetched.body, newer) {
             (Body::New(value), _) => (codec.encode(value)?, false),
             (Body::Unchanged, Some(value)) => {
                 let bytes = codec.encode(&value)?;
-                let is_suspect = match (self.attempt.previous, self.newer_record()) {
-                    (None, Some((header, _))) => self.is_barred(header),
+                let may_be_rejected = match (self.attempt.previous, self.newer_record()) {
+                    (None, Some((header, _))) => self.predates_local_invalidation(header),
                     (_, record) => record.is_some_and(|(_, stored)| self.is_rejected(stored)),
                 };
                 fetched.body = Body::New(value);
-                (bytes, is_suspect)
+                (bytes, may_be_rejected)
             }
             (Body::Unchanged, None) => {
                 let previous = self.valid_previous().ok_or(NOTHING_TO_RENEW)?;
@@ -77,7 +77,7 @@ impl<T> Fetch<'_, T> {
         if !fits {
             self.warn(StoreError::too_large("value", bytes.len()));
         }
-        Ok((fetched, (fits && !is_suspect).then_some(bytes)))
+        Ok((fetched, (fits && !may_be_rejected).then_some(bytes)))
     }
 
     async fn fail(&mut self, error: BoxError, lost_lease: bool) -> FetchResult<T> {

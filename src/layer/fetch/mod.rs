@@ -42,7 +42,7 @@ enum Found<T> {
     /// The fleet is not to call the origin yet.
     Pause(Pause),
     /// This process must fetch: it has the lease, or no store.
-    Nothing,
+    MustFetch,
 }
 
 impl<'a, T> Fetch<'a, T> {
@@ -59,7 +59,7 @@ impl<'a, T> Fetch<'a, T> {
         let result = match self.find().await {
             Found::Result(fetched) => Ok(fetched),
             Found::Pause(pause) => self.or_stale_record(self.paused(pause)),
-            Found::Nothing => {
+            Found::MustFetch => {
                 self.attempt.context.flight.set_check(false);
                 let (newer, context) = (self.newer_value(), self.context_for_fetcher());
                 let previous = newer.as_ref().or(self.valid_previous());
@@ -108,7 +108,7 @@ impl<'a, T> Fetch<'a, T> {
                     }
                     delay.min(patience_ends - now)
                 }
-                _ => return Found::Nothing,
+                _ => return Found::MustFetch,
             };
         }
     }

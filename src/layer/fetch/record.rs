@@ -16,7 +16,7 @@ impl<T> Fetch<'_, T> {
 
     /// Whether the record's fetch began before this slot's last `expire` or `invalidate`. A cache
     /// counts the eviction of a rejected value as one.
-    pub(super) fn is_barred(&self, header: Header) -> bool {
+    pub(super) fn predates_local_invalidation(&self, header: Header) -> bool {
         let began = self.reading.as_ref().map(|reading| reading.on_system(header.fetched));
         began.is_none_or(|began| began < self.attempt.context.invalidated_at)
     }
@@ -32,8 +32,9 @@ impl<T> Fetch<'_, T> {
     /// The record as this fetch's result, if the slot may take it and it passes `test`.
     fn take_record(&self, test: impl FnOnce(&Times, &[u8]) -> bool) -> Option<Fetched<T>> {
         let (reading, settings) = (self.reading.as_ref()?, self.attempt.settings);
-        let (header, bytes) = (self.newer_record())
-            .filter(|&(header, _)| reading.has_age(header) && !self.is_barred(header))?;
+        let (header, bytes) = (self.newer_record()).filter(|&(header, _)| {
+            reading.is_from_the_past(header) && !self.predates_local_invalidation(header)
+        })?;
         let lifetime = reading.lifetime(header, &settings.clock);
         test(&settings.policy.schedule(lifetime), bytes).then_some(())?;
         let value = self.layer.codec.decode(bytes).ok()?;

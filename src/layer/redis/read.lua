@@ -12,8 +12,8 @@ end
 
 -- Of a record that is known or too large, only the rank is sent.
 local record = head(KEYS[1], 12)
-local is_news = record ~= '' and record ~= ARGV[2]
-if is_news and redis.call('STRLEN', KEYS[1]) <= tonumber(ARGV[1]) then
+local is_unknown = record ~= '' and record ~= ARGV[2]
+if is_unknown and redis.call('STRLEN', KEYS[1]) <= tonumber(ARGV[1]) then
   record = redis.call('GET', KEYS[1])
 end
 
@@ -32,7 +32,7 @@ if ARGV[4] then
   -- A sound lease has no more than its own length left. Any other is replaced.
   if left < 0 or left > length then
     length, left = 0, 0
-    if is_ours or not is_news then
+    if is_ours or not is_unknown then
       redis.call('SET', KEYS[2], ARGV[4], 'PX', ARGV[5])
       granted = 1
     end

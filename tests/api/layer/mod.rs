@@ -63,19 +63,19 @@ fn layer(store: &(impl Store + Clone)) -> Layer<u32> {
 }
 
 /// Makes `fixture` a process of the fleet, whose own fetches give `value` for an hour.
-fn join(fixture: &Fixture, layer: &Layer<u32>, value: u32) {
-    join_with(fixture, layer, move |_| Ok(Fetched::new(value, HOUR)));
+fn connect(fixture: &Fixture, layer: &Layer<u32>, value: u32) {
+    connect_with(fixture, layer, move |_| Ok(Fetched::new(value, HOUR)));
 }
 
-fn join_with(
+fn connect_with(
     fixture: &Fixture,
     layer: &Layer<u32>,
     fetcher: impl Fn(Option<u32>) -> Outcome + Send + Sync + 'static,
 ) {
-    join_attempt(fixture, layer, move |attempt| fetcher(attempt.previous().copied()));
+    connect_with_attempt(fixture, layer, move |attempt| fetcher(attempt.previous().copied()));
 }
 
-fn join_attempt(
+fn connect_with_attempt(
     fixture: &Fixture,
     layer: &Layer<u32>,
     fetcher: impl Fn(&Attempt<'_, u32>) -> Outcome + Send + Sync + 'static,
@@ -87,11 +87,11 @@ fn join_attempt(
 /// Another process, with an empty slot.
 fn peer(layer: &Layer<u32>, value: u32) -> Fixture {
     let fixture = peer_with(Policy::new());
-    join(&fixture, layer, value);
+    connect(&fixture, layer, value);
     fixture
 }
 
-/// Another process, which has yet to join.
+/// Another process, which is not connected yet.
 fn peer_with(policy: Policy) -> Fixture {
     Fixture::new(Kind { background: false, keyed: false }, policy)
 }

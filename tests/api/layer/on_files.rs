@@ -1,4 +1,4 @@
-//! `FileStore`: what it leaves in its directory, and how it rides out faults there.
+//! `FileStore`: what it leaves in its directory, and how it recovers from faults there.
 
 use std::fs::{self, File, Permissions};
 use std::os::fd::AsRawFd;
@@ -9,7 +9,7 @@ use std::{env, io};
 use freshslot::{Access, Fetched, FileStore, Json, Layer, Snapshot};
 
 use super::directory::Directory;
-use super::{join, join_attempt, join_with, layer, peer};
+use super::{connect, connect_with, connect_with_attempt, layer, peer};
 use crate::support::log::Lines;
 use crate::support::*;
 
@@ -52,15 +52,15 @@ fn chmod(path: &Path, mode: u32) {
     fs::set_permissions(path, Permissions::from_mode(mode)).unwrap();
 }
 
-fn plant(path: &Path, bytes: &[u8]) {
+fn write_private(path: &Path, bytes: &[u8]) {
     fs::write(path, bytes).unwrap();
     chmod(path, 0o600);
 }
 
 /// Whether two new processes share one fetch, without waiting for a lease.
 fn shares(layer: &Layer<u32>, value: u32) -> bool {
-    let hasty = Access::new().timeout(ZERO);
-    let answers = [value, value + 1].map(|n| peer(layer, n).read_with(hasty).unwrap());
+    let no_wait = Access::new().timeout(ZERO);
+    let answers = [value, value + 1].map(|n| peer(layer, n).read_with(no_wait).unwrap());
     answers == [value; 2]
 }
 
@@ -68,7 +68,7 @@ fn shares(layer: &Layer<u32>, value: u32) -> bool {
 fn a_file_in_format_1_opens_after_a_restart() {
     let directory = Directory::new();
     drop(directory.store());
-    plant(&directory.file("record"), FORMAT_1);
+    write_private(&directory.file("record"), FORMAT_1);
     let value = peer(&layer(&directory.store()), 1).get().unwrap();
     assert_eq!((*value, Snapshot::remaining(&value)), (7, None));
 }
@@ -121,13 +121,13 @@ fn a_directory_that_others_may_write_to_is_not_used_until_it_is_private_again() 
     assert_eq!(holding.read(), Ok(1));
 
     chmod(&directory.0, 0o777);
-    plant(&directory.file("record"), FORMAT_1);
+    write_private(&directory.file("record"), FORMAT_1);
     chmod(&directory.file("record"), 0o666);
     assert_eq!([2, 3].map(|n| peer(&layer, n).read()), [Ok(2), Ok(3)]);
     assert!(layer.invalidate("key").unwrap_err().to_string().contains("others may write"));
     assert_eq!(lines.levels().is_empty(), !cfg!(feature = "log"));
-    // Nor does a look at a store that is down change anything.
-    join(&holding, &layer, 9);
+    // Nor does a recheck of a store that is down change anything.
+    connect(&holding, &layer, 9);
     holding.assert_next_fetch_in(MINUTE);
     assert_eq!((holding.held(), holding.status().fetches), (Some(1), 1));
 
@@ -140,7 +140,7 @@ fn a_directory_that_is_removed_is_made_again() {
     let directory = Directory::new();
     let (layer, path) = (layer(&directory.store()), directory.0.clone());
     let fixture = peer(&layer, 0);
-    join_with(&fixture, &layer, move |_| {
+    connect_with(&fixture, &layer, move |_| {
         fs::remove_dir_all(&path)?;
         Ok(Fetched::forever(1))
     });
@@ -153,7 +153,7 @@ fn a_file_cut_short_anywhere_is_a_miss_and_is_replaced() {
     let layer = layer(&directory.store()).share_pauses();
     for length in 0..FORMAT_1.len() {
         for extension in ["record", "lease", "pause", "invalidated"] {
-            plant(&directory.file(extension), &FORMAT_1[..length]);
+            write_private(&directory.file(extension), &FORMAT_1[..length]);
         }
         assert!(shares(&layer, 1), "cut to {length}");
     }
@@ -163,7 +163,7 @@ fn a_file_cut_short_anywhere_is_a_miss_and_is_replaced() {
 fn write_key(directory: &Directory, extension: &str, content: &[u8]) {
     let mut file = [&FORMAT_1[..40], content].concat();
     file.extend(crc32fast::hash(&file).to_be_bytes());
-    plant(&directory.file(extension), &file);
+    write_private(&directory.file(extension), &file);
 }
 
 #[test]
@@ -175,9 +175,9 @@ fn after_the_clock_steps_back_a_record_is_not_served_but_is_the_previous_value()
     write_key(&directory, "record", &from_the_future);
 
     let fixture = peer(&layer, 0);
-    join_with(&fixture, &layer, |_| Err("down".into()));
+    connect_with(&fixture, &layer, |_| Err("down".into()));
     assert!(fixture.read().is_err());
-    join_with(&fixture, &layer, |previous| Ok(Fetched::new(previous.unwrap_or(0) + 1, HOUR)));
+    connect_with(&fixture, &layer, |previous| Ok(Fetched::new(previous.unwrap_or(0) + 1, HOUR)));
     assert_eq!((fixture.read(), peer(&layer, 2).read()), (Ok(8), Ok(8)));
 }
 
@@ -190,7 +190,7 @@ fn after_the_clock_steps_back_a_pause_is_ignored_and_replaced() {
 
     write_key(&directory, "pause", b"1:1:9000000000000000:9000000005000000");
     let fixture = peer(&layer, 0);
-    join_attempt(&fixture, &layer, |attempt| {
+    connect_with_attempt(&fixture, &layer, |attempt| {
         attempt.retry_after(HOUR);
         Err("down".into())
     });
@@ -202,7 +202,7 @@ fn after_the_clock_steps_back_a_pause_is_ignored_and_replaced() {
 fn a_link_or_a_pipe_is_a_miss_and_is_not_followed() {
     let (directory, elsewhere) = (Directory::new(), Directory::new());
     let (layer, _) = (layer(&directory.store()), elsewhere.store());
-    plant(&elsewhere.file("record"), FORMAT_1);
+    write_private(&elsewhere.file("record"), FORMAT_1);
     let temporary = directory.0.join(format!("{}.tmp", &STEM[..2]));
     for path in [directory.file("record"), directory.file("lease"), temporary] {
         symlink(elsewhere.file("record"), path).unwrap();
@@ -228,9 +228,9 @@ fn expired_files_go_and_others_stay() {
     assert!(directory.extensions().len() <= 130, "writes remove them");
 
     for name in ["notes.txt", "ab.tmp", "abc.tmp", "notes.record"] {
-        plant(&directory.0.join(name), b"");
+        write_private(&directory.0.join(name), b"");
     }
-    plant(&directory.file("pause"), b"FSF\x02 of a later release");
+    write_private(&directory.file("pause"), b"FSF\x02 of a later release");
     // A process that another test is just starting may have a lock for a moment.
     eventually(|| {
         drop(directory.store());
@@ -332,7 +332,7 @@ fn a_writer_killed_at_any_step_leaves_the_old_record_or_the_new_and_no_lease() {
         let exit = kill_after(calls, command);
 
         let reader = peer(&layer, 0);
-        join_with(&reader, &layer, |_| Err("absent".into()));
+        connect_with(&reader, &layer, |_| Err("absent".into()));
         seen.push(
             reader.read_with(Access::new().timeout(ZERO)).map_err(|it| it.ends_with("absent")),
         );

@@ -3,7 +3,7 @@
 use freshslot::{Access, Fetched, Snapshot};
 
 use super::server::{Server, free_port};
-use super::{join_attempt, join_with, layer, peer};
+use super::{connect_with, connect_with_attempt, layer, peer};
 use crate::support::*;
 
 const RECORD: &str = "freshslot:{4:test:3:key}:record";
@@ -21,7 +21,7 @@ fn a_record_expires_in_redis_after_its_grace() {
     assert!((25 * 3600 - 60..=25 * 3600).contains(&server.run::<i64>(&format!("TTL {RECORD}"))));
     assert_eq!(server.run::<Vec<String>>("KEYS *"), [RECORD]);
 
-    join_with(&fixture, &layer, |_| Ok(Fetched::forever(2)));
+    connect_with(&fixture, &layer, |_| Ok(Fetched::forever(2)));
     assert!(fixture.fetches_after(HOUR));
     assert_eq!(server.run::<i64>(&format!("TTL {RECORD}")), -1);
 }
@@ -44,7 +44,7 @@ fn a_pause_is_a_count_and_two_times_and_expires() {
     let (layer, hour) = (layer(&server.store()).share_pauses(), HOUR.as_micros() as u64);
     let (fixture, before) = (peer(&layer, 1), micros(&server));
     server.run::<()>(&format!("SET {PAUSE} 1:4:1700000000000000:1700000005000000 EX 60"));
-    join_attempt(&fixture, &layer, |attempt| {
+    connect_with_attempt(&fixture, &layer, |attempt| {
         attempt.retry_after(HOUR);
         Err("down".into())
     });
@@ -62,7 +62,7 @@ fn after_the_clock_steps_back_a_pause_is_ignored_and_replaced() {
     let layer = layer(&server.store()).share_pauses();
     server.run::<()>(&format!("SET {PAUSE} 1:4:9000000000000000:9000000005000000 EX 999999"));
     let fixture = peer(&layer, 0);
-    join_attempt(&fixture, &layer, |attempt| {
+    connect_with_attempt(&fixture, &layer, |attempt| {
         attempt.retry_after(HOUR);
         Err("down".into())
     });
@@ -72,7 +72,7 @@ fn after_the_clock_steps_back_a_pause_is_ignored_and_replaced() {
 
 #[test]
 #[ignore = "needs redis-server"]
-fn an_invalidation_is_a_time_that_outlasts_the_record_and_bars_an_old_releases_write() {
+fn an_invalidation_is_a_time_that_outlasts_the_record_and_overrides_an_old_releases_write() {
     let server = Server::start(&[]);
     let layer = layer(&server.store()).grace(ZERO);
     for (ttl, hours) in
@@ -147,9 +147,9 @@ fn a_record_in_format_1_opens() {
 fn any_damaged_key_is_replaced() {
     let server = Server::start(&[]);
     let layer = layer(&server.store()).share_pauses();
-    let heals = |damage: &str| {
-        let hasty = Access::new().timeout(ZERO);
-        assert_eq!([1, 2].map(|n| peer(&layer, n).read_with(hasty)), [Ok(1), Ok(1)], "{damage}");
+    let is_replaced = |damage: &str| {
+        let no_wait = Access::new().timeout(ZERO);
+        assert_eq!([1, 2].map(|n| peer(&layer, n).read_with(no_wait)), [Ok(1), Ok(1)], "{damage}");
         server.run::<()>("FLUSHALL");
     };
     let commands = [
@@ -169,7 +169,7 @@ fn any_damaged_key_is_replaced() {
     ];
     for command in commands {
         server.run::<()>(&command);
-        heals(&command);
+        is_replaced(&command);
     }
 
     let mut from_the_future = [&FORMAT_1[..4], b"\x01", &FORMAT_1[5..29]].concat();
@@ -183,7 +183,7 @@ fn any_damaged_key_is_replaced() {
     ];
     for (damage, record) in records {
         put(&server, &record);
-        heals(damage);
+        is_replaced(damage);
     }
 }
 

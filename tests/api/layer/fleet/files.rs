@@ -25,11 +25,14 @@ fn a_killed_holder_frees_its_lease_at_once() {
 #[test]
 fn the_directory_is_emptied_between_calls() {
     with_fleet(|fleet| {
-        assert_eq!(fleet.order("get token"), [1; 8]);
-        let files = std::fs::read_dir(&fleet.place.0).unwrap().map(|file| file.unwrap().path());
+        assert_eq!(fleet.run_on_all("get token"), [1; 8]);
+        let files = std::fs::read_dir(&fleet.backend.0).unwrap().map(|file| file.unwrap().path());
         files
             .filter(|path| *path != fleet.origin)
             .for_each(|path| std::fs::remove_file(path).unwrap());
-        assert_eq!((fleet.order("get token"), fleet.order("401 token")), (vec![1; 8], vec![2; 8]));
+        assert_eq!(
+            (fleet.run_on_all("get token"), fleet.run_on_all("401 token")),
+            (vec![1; 8], vec![2; 8])
+        );
     });
 }

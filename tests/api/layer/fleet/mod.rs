@@ -15,7 +15,7 @@ use crate::support::*;
 struct Fleet<P> {
     workers: Vec<Worker>,
     /// Where the store is.
-    place: P,
+    backend: P,
     origin: PathBuf,
     rounds: u32,
 }
@@ -29,24 +29,24 @@ fn work_if_worker(open: impl FnOnce(&str) -> Layer<u32>) {
     }
 }
 
-/// Answers each line of the form `<order> <key>` with that key's value.
+/// Answers each line of the form `<command> <key>` with that key's value.
 fn work(layer: &Layer<u32>, origin: &Path) -> ! {
     let (clock, mut slots) = (ManualClock::new(), HashMap::new());
     for line in std::io::stdin().lines().map(Result::unwrap) {
-        let (order, key) = line.split_once(' ').unwrap();
+        let (command, key) = line.split_once(' ').unwrap();
         let new = || {
             Slot::new().with_policy(Policy::token().min_interval(ZERO)).with_clock(clock.clone())
         };
-        if order == "new" {
+        if command == "new" {
             slots.clear();
         }
-        let layer = match order {
+        let layer = match command {
             "hang-for-good" => layer.clone().lease(HOUR),
             "stop" => layer.clone().lease(SECOND).renew_lease(HOUR),
             _ => layer.clone().lease(3 * SECOND),
         };
         let slot: &Slot<u32> = slots.entry(key.to_owned()).or_insert_with(new);
-        match order {
+        match command {
             "age" => clock.advance(HOUR - 2 * MINUTE),
             "401" => assert!(slot.reject(&slot.peek().unwrap())),
             _ => {}
@@ -55,13 +55,13 @@ fn work(layer: &Layer<u32>, origin: &Path) -> ! {
             layer.fetch(key, attempt, |attempt| {
                 File::options().append(true).open(origin)?.write_all(b".")?;
                 let value = fs::metadata(origin)?.len() as u32;
-                if order == "stop" {
+                if command == "stop" {
                     // SAFETY: it takes no pointer.
                     unsafe { libc::raise(libc::SIGSTOP) };
                     eventually(|| attempt.is_cancelled());
                 }
                 // A slow origin gives the others time to pile up behind the lease.
-                thread::sleep(if order.starts_with("hang") { MINUTE } else { SECOND / 20 });
+                thread::sleep(if command.starts_with("hang") { MINUTE } else { SECOND / 20 });
                 Ok(Fetched::new(value, HOUR))
             })
         });
@@ -71,8 +71,8 @@ fn work(layer: &Layer<u32>, origin: &Path) -> ! {
 }
 
 impl Worker {
-    fn tell(&mut self, order: &str) {
-        writeln!(self.0.stdin.as_mut().unwrap(), "{order}").unwrap();
+    fn send(&mut self, command: &str) {
+        writeln!(self.0.stdin.as_mut().unwrap(), "{command}").unwrap();
     }
 
     /// A failed call ends its worker.
@@ -91,7 +91,7 @@ impl Drop for Worker {
 
 impl<P> Fleet<P> {
     /// Starts eight workers. Each is the test in which `test` is written, run again.
-    fn start(test: &impl Sized, address: &str, origin: PathBuf, place: P) -> Self {
+    fn start(test: &impl Sized, address: &str, origin: PathBuf, backend: P) -> Self {
         File::create(&origin).unwrap();
         let spawn = |_| {
             let mut command = this_test_again(test);
@@ -100,16 +100,16 @@ impl<P> Fleet<P> {
             let answers = BufReader::new(child.stdout.take().unwrap());
             Worker(child, answers)
         };
-        Self { workers: (0..8).map(spawn).collect(), place, origin, rounds: 0 }
+        Self { workers: (0..8).map(spawn).collect(), backend, origin, rounds: 0 }
     }
 
     fn fetches(&self) -> u64 {
         fs::metadata(&self.origin).unwrap().len()
     }
 
-    /// Gives all workers the order before it reads any answer.
-    fn order(&mut self, order: &str) -> Vec<u32> {
-        self.workers.iter_mut().for_each(|worker| worker.tell(order));
+    /// Gives all workers the command before it reads any answer.
+    fn run_on_all(&mut self, command: &str) -> Vec<u32> {
+        self.workers.iter_mut().for_each(|worker| worker.send(command));
         self.workers.iter_mut().map(Worker::answer).collect()
     }
 
@@ -117,7 +117,7 @@ impl<P> Fleet<P> {
     fn cost_of_a_cold_start(&mut self) -> u64 {
         let before = self.fetches();
         self.rounds += 1;
-        self.order(&format!("get cold-{}", self.rounds));
+        self.run_on_all(&format!("get cold-{}", self.rounds));
         self.fetches() - before
     }
 }
@@ -152,36 +152,36 @@ mod redis;
 
 impl<P> Fleet<P> {
     fn starts_refreshes_and_rejects_with_one_fetch_each(&mut self) {
-        assert_eq!(self.order("get token"), [1; 8]);
+        assert_eq!(self.run_on_all("get token"), [1; 8]);
         for refreshed in 2..5 {
-            self.order("age token");
-            eventually(|| self.order("get token") == [refreshed; 8]);
+            self.run_on_all("age token");
+            eventually(|| self.run_on_all("get token") == [refreshed; 8]);
         }
-        assert_eq!((self.order("401 token"), self.fetches()), (vec![5; 8], 5));
+        assert_eq!((self.run_on_all("401 token"), self.fetches()), (vec![5; 8], 5));
         assert_eq!(self.cost_of_a_cold_start(), 1);
     }
 
-    /// Takes a worker out of the fleet once the fetch of its `order` has begun.
-    fn holder(&mut self, order: &str) -> Worker {
+    /// Takes a worker out of the fleet once the fetch of its `command` has begun.
+    fn holder(&mut self, command: &str) -> Worker {
         let mut holder = self.workers.pop().unwrap();
-        holder.tell(&format!("{order} token"));
+        holder.send(&format!("{command} token"));
         eventually(|| self.fetches() == 1);
         holder
     }
 
-    fn takes_over_from_a_killed_holder(&mut self, order: &str) {
-        drop(self.holder(order));
-        assert_eq!((self.order("get token"), self.fetches()), (vec![2; 7], 2));
+    fn takes_over_from_a_killed_holder(&mut self, command: &str) {
+        drop(self.holder(command));
+        assert_eq!((self.run_on_all("get token"), self.fetches()), (vec![2; 7], 2));
     }
 
     fn takes_over_from_a_stopped_holder(&mut self) {
         let mut holder = self.holder("stop");
-        assert_eq!(self.order("get token"), [2; 7]);
+        assert_eq!(self.run_on_all("get token"), [2; 7]);
         // SAFETY: the child has not been waited for, so the id is still its own.
         assert_eq!(unsafe { libc::kill(holder.0.id() as libc::pid_t, libc::SIGCONT) }, 0);
         // Its fetcher has returned, which it does only once it sees that it is cancelled.
         assert_eq!(holder.answer(), 1);
         self.workers.push(holder);
-        assert_eq!((self.order("new token"), self.fetches()), (vec![2; 8], 2));
+        assert_eq!((self.run_on_all("new token"), self.fetches()), (vec![2; 8], 2));
     }
 }

@@ -17,11 +17,11 @@ fn with_fleet(test: impl FnOnce(&mut Fleet<Server>)) {
 }
 
 impl Fleet<Server> {
-    fn rides_out(&mut self, fault: impl FnOnce(&mut Server), repair: impl FnOnce(&mut Server)) {
+    fn recovers_from(&mut self, fault: impl FnOnce(&mut Server), repair: impl FnOnce(&mut Server)) {
         assert_eq!(self.cost_of_a_cold_start(), 1);
-        fault(&mut self.place);
+        fault(&mut self.backend);
         assert_eq!([(); 2].map(|()| self.cost_of_a_cold_start()), [8, 8]);
-        repair(&mut self.place);
+        repair(&mut self.backend);
         eventually(|| self.cost_of_a_cold_start() == 1);
     }
 }
@@ -31,30 +31,38 @@ on_a_fleet!(with_fleet, #[ignore = "needs redis-server"]);
 #[test]
 #[ignore = "needs redis-server"]
 fn redis_is_killed_and_comes_back() {
-    with_fleet(|fleet| fleet.rides_out(Server::kill, Server::restart));
+    with_fleet(|fleet| fleet.recovers_from(Server::kill, Server::restart));
 }
 
 #[test]
 #[ignore = "needs redis-server"]
 fn redis_restarts_empty_between_calls() {
     with_fleet(|fleet| {
-        assert_eq!(fleet.order("get token"), [1; 8]);
-        fleet.place.restart();
-        assert_eq!((fleet.order("get token"), fleet.order("401 token")), (vec![1; 8], vec![2; 8]));
+        assert_eq!(fleet.run_on_all("get token"), [1; 8]);
+        fleet.backend.restart();
+        assert_eq!(
+            (fleet.run_on_all("get token"), fleet.run_on_all("401 token")),
+            (vec![1; 8], vec![2; 8])
+        );
     });
 }
 
 #[test]
 #[ignore = "needs redis-server"]
 fn redis_is_stopped() {
-    with_fleet(|fleet| fleet.rides_out(|r| r.signal(libc::SIGSTOP), |r| r.signal(libc::SIGCONT)));
+    with_fleet(|fleet| {
+        fleet.recovers_from(|r| r.signal(libc::SIGSTOP), |r| r.signal(libc::SIGCONT))
+    });
 }
 
 #[test]
 #[ignore = "needs redis-server"]
 fn redis_is_out_of_memory() {
     with_fleet(|fleet| {
-        fleet.rides_out(|r| r.run("CONFIG SET maxmemory 1"), |r| r.run("CONFIG SET maxmemory 0"));
+        fleet.recovers_from(
+            |r| r.run("CONFIG SET maxmemory 1"),
+            |r| r.run("CONFIG SET maxmemory 0"),
+        );
     });
 }
 
@@ -64,7 +72,7 @@ fn redis_is_read_only() {
     with_fleet(|fleet| {
         let primary = TcpListener::bind("127.0.0.1:0").unwrap();
         let follow = format!("REPLICAOF 127.0.0.1 {}", primary.local_addr().unwrap().port());
-        fleet.rides_out(|r| r.run(&follow), |r| r.run("REPLICAOF NO ONE"));
+        fleet.recovers_from(|r| r.run(&follow), |r| r.run("REPLICAOF NO ONE"));
     });
 }
 
@@ -82,6 +90,6 @@ fn the_password_is_wrong() {
             let mut admin = redis::Client::open(url).unwrap().get_connection().unwrap();
             server::run(&mut admin, &format!("CONFIG SET requirepass {PASSWORD}"))
         };
-        fleet.rides_out(fault, repair);
+        fleet.recovers_from(fault, repair);
     });
 }

@@ -1,4 +1,4 @@
-//! `Layer::set` and `Layer::invalidate`, and the looks by which they reach a process.
+//! `Layer::set` and `Layer::invalidate`, and the rechecks by which they reach a process.
 
 use std::error::Error as _;
 use std::time::SystemTime;
@@ -6,17 +6,17 @@ use std::time::SystemTime;
 use freshslot::{Access, Fetched, Json, Layer, Policy, Snapshot, Store};
 
 use super::{Holder, Raw, cold, each_with};
-use crate::layer::{join, join_with, layer, peer};
+use crate::layer::{connect, connect_with, layer, peer};
 use crate::support::*;
 
 on_every_store! {
-    fn a_look_moves_no_expiry_spends_no_interval_and_counts_no_fetch(store) {
+    fn a_recheck_moves_no_expiry_spends_no_interval_and_counts_no_fetch(store) {
         each_with(store, Policy::new().min_interval(10 * HOUR), |fixture, layer| {
             let layer = layer.recheck_every(MINUTE);
-            join(&fixture, &layer, 1);
+            connect(&fixture, &layer, 1);
             let left = Snapshot::remaining(&fixture.get().unwrap()).unwrap();
             fixture.settle();
-            join(&fixture, &layer, 2);
+            connect(&fixture, &layer, 2);
             (0..3).for_each(|_| fixture.assert_next_fetch_in(MINUTE));
             let value = fixture.peek().unwrap();
             assert_eq!((*value, Snapshot::remaining(&value)), (1, Some(left - 3 * MINUTE)));
@@ -28,10 +28,10 @@ on_every_store! {
         });
     }
 
-    fn a_look_takes_a_value_that_was_set(store) {
+    fn a_recheck_takes_a_value_that_was_set(store) {
         each_with(store, Policy::new(), |fixture, layer| {
             let layer = layer.recheck_every(MINUTE);
-            join_with(&fixture, &layer, |_| Ok(Fetched::forever(1)));
+            connect_with(&fixture, &layer, |_| Ok(Fetched::forever(1)));
             assert_eq!(fixture.read(), Ok(1));
             for value in [2, 3] {
                 layer.set("key", Fetched::new(value, HOUR)).unwrap();
@@ -43,11 +43,11 @@ on_every_store! {
         });
     }
 
-    fn a_look_that_finds_no_record_or_an_expired_one_changes_nothing(store) {
+    fn a_recheck_that_finds_no_record_or_an_expired_one_changes_nothing(store) {
         let (layer, fixture) = (layer(store).grace(ZERO).recheck_every(MINUTE), peer(&layer(store), 0));
-        join(&fixture, &layer, 1);
+        connect(&fixture, &layer, 1);
         assert_eq!(fixture.read(), Ok(1));
-        join(&fixture, &layer, 2);
+        connect(&fixture, &layer, 2);
         for grace in [HOUR, ZERO] {
             layer.clone().grace(grace).set("key", Fetched::new(3, ZERO)).unwrap();
             std::thread::sleep(SECOND / 100);
@@ -56,14 +56,14 @@ on_every_store! {
         }
     }
 
-    fn after_invalidate_every_process_has_a_new_value_by_its_next_look(store) {
+    fn after_invalidate_every_process_has_a_new_value_by_its_next_recheck(store) {
         each_with(store, Policy::new().min_interval(10 * HOUR), |fixture, layer| {
             let layer = layer.recheck_every(MINUTE);
             let (other, own) = (peer(&layer, 1), peer(&layer, 1));
-            join(&fixture, &layer, 1);
+            connect(&fixture, &layer, 1);
             assert_eq!([&fixture, &other, &own].map(Fixture::read), [Ok(1), Ok(1), Ok(1)]);
             own.set(Fetched::forever(9));
-            join_with(&fixture, &layer, |previous| Ok(Fetched::new(previous.unwrap_or(2), HOUR)));
+            connect_with(&fixture, &layer, |previous| Ok(Fetched::new(previous.unwrap_or(2), HOUR)));
 
             layer.invalidate("key").unwrap();
             for fixture in [&fixture, &other, &own] {
@@ -71,7 +71,7 @@ on_every_store! {
                 assert_eq!(fixture.held(), Some(2));
             }
             assert_eq!([&fixture, &other].map(|fixture| fixture.status().fetches), [2, 1]);
-            join(&fixture, &layer, 3);
+            connect(&fixture, &layer, 3);
             fixture.assert_next_fetch_in(MINUTE);
             assert_eq!(fixture.held(), Some(2));
         });
@@ -82,10 +82,10 @@ on_every_store! {
         let fixture = peer(&layer, 1);
         assert_eq!(fixture.read(), Ok(1));
         layer.invalidate("key").unwrap();
-        join_with(&fixture, &layer, |_| Ok(Fetched::unchanged(HOUR)));
+        connect_with(&fixture, &layer, |_| Ok(Fetched::unchanged(HOUR)));
         fixture.assert_next_fetch_in(MINUTE);
         assert!(fixture.status().last_error.unwrap().to_string().contains("no previous value"));
-        join(&fixture, &layer, 2);
+        connect(&fixture, &layer, 2);
         fixture.assert_next_fetch_in(5 * SECOND);
         assert_eq!((fixture.held(), fixture.status().fetches), (Some(2), 3));
     }
@@ -93,12 +93,12 @@ on_every_store! {
     fn a_fetch_that_began_before_invalidate_is_not_stored_or_kept(store) {
         let (layer, fixture) = (layer(store), peer(&layer(store), 0));
         let theirs = layer.clone();
-        join_with(&fixture, &layer, move |_| {
+        connect_with(&fixture, &layer, move |_| {
             theirs.invalidate("key")?;
             Ok(Fetched::forever(1))
         });
         assert!(Snapshot::is_stale(&fixture.get().unwrap()));
-        join_with(&fixture, &layer, |previous| Ok(Fetched::forever(previous.unwrap_or(2))));
+        connect_with(&fixture, &layer, |previous| Ok(Fetched::forever(previous.unwrap_or(2))));
         assert_eq!((fixture.read(), peer(&layer, 3).read()), (Ok(2), Ok(2)));
     }
 
@@ -160,7 +160,7 @@ on_every_store! {
 }
 
 #[test]
-fn keep_fresh_looks_with_nobody_reading_whatever_its_min_interval() {
+fn keep_fresh_rechecks_with_nobody_reading_whatever_its_min_interval() {
     let layer = layer(&freshslot::MemoryStore::new()).recheck_every(MINUTE);
     let (theirs, clock) = (layer.clone(), freshslot::ManualClock::new());
     let slot = freshslot::Slot::new()

@@ -7,20 +7,20 @@ use std::time::Duration;
 use freshslot::{Access, Backoff, Fetched, Layer, Policy, Snapshot, Store};
 
 use super::each_with;
-use crate::layer::{join, join_attempt, join_with, layer, peer, peer_with};
+use crate::layer::{connect, connect_with, connect_with_attempt, layer, peer, peer_with};
 use crate::support::*;
 
-fn fail_with_quiet(fixture: &Fixture, layer: &Layer<u32>, quiet: Duration) {
-    join_attempt(fixture, layer, move |attempt| {
-        attempt.retry_after(quiet);
+fn fail_with_retry_after(fixture: &Fixture, layer: &Layer<u32>, pause: Duration) {
+    connect_with_attempt(fixture, layer, move |attempt| {
+        attempt.retry_after(pause);
         Err("s3cr3t is down".into())
     });
 }
 
-/// Leaves a record of `value` that has just expired.
-fn leave_expired(layer: &Layer<u32>, value: u32) {
+/// Stores a record of `value` that has just expired.
+fn store_expired_record(layer: &Layer<u32>, value: u32) {
     let fixture = peer(layer, 0);
-    join_with(&fixture, layer, move |_| Ok(Fetched::new(value, ZERO)));
+    connect_with(&fixture, layer, move |_| Ok(Fetched::new(value, ZERO)));
     assert_eq!(fixture.read_with(Access::new().max_age(ZERO)), Ok(value));
 }
 
@@ -28,10 +28,10 @@ on_every_store! {
     fn no_process_calls_an_origin_that_asked_one_for_quiet(store) {
         each_with(store, Policy::new(), |fixture, layer| {
             let (layer, first) = (layer.clone().share_pauses(), peer(&layer, 0));
-            fail_with_quiet(&first, &layer, HOUR);
+            fail_with_retry_after(&first, &layer, HOUR);
             assert!(first.read().unwrap_err().ends_with("is down"));
 
-            join(&fixture, &layer, 1);
+            connect(&fixture, &layer, 1);
             let error = fixture.read().unwrap_err();
             assert!(error.contains("the fleet has paused") && !error.contains("s3cr3t"), "{error}");
             assert!((HOUR - MINUTE..=HOUR).contains(&fixture.status().retry_in.unwrap()));
@@ -48,7 +48,7 @@ on_every_store! {
             let plain = layer(store);
             let shares = |on| if on { plain.clone().share_pauses() } else { plain.clone() };
             let first = peer(&plain, 0);
-            fail_with_quiet(&first, &shares(failing), HOUR);
+            fail_with_retry_after(&first, &shares(failing), HOUR);
             assert!(first.read().is_err());
             assert_eq!(peer(&shares(reading), 1).read(), Ok(1));
             plain.invalidate("key").unwrap();
@@ -61,14 +61,14 @@ on_every_store! {
         let counts = Arc::new(Mutex::new(Vec::new()));
         let fail = || {
             let (fixture, counts) = (peer_with(policy), Arc::clone(&counts));
-            join_attempt(&fixture, &layer, move |attempt| {
+            connect_with_attempt(&fixture, &layer, move |attempt| {
                 counts.lock().unwrap().push(attempt.failures());
                 Err("down".into())
             });
             fixture.read_with(Access::new().max_age(ZERO)).unwrap_err()
         };
         (0..2).for_each(|_| assert!(fail().ends_with("down")));
-        leave_expired(&layer, 1);
+        store_expired_record(&layer, 1);
         (0..3).for_each(|_| assert!(fail().ends_with("down")));
         assert!(fail().contains("(3 in a row)"));
         assert_eq!(*counts.lock().unwrap(), [0, 1, 0, 1, 2]);
@@ -77,13 +77,13 @@ on_every_store! {
     fn a_pause_ends_by_itself_or_by_set_but_not_by_invalidate(store) {
         let (layer, policy) = (layer(store).share_pauses(), Policy::new().backoff(Backoff::fixed(ZERO)));
         let (forced, first) = (Access::new().max_age(ZERO), peer_with(policy));
-        fail_with_quiet(&first, &layer, SECOND / 20);
+        fail_with_retry_after(&first, &layer, SECOND / 20);
         assert!(first.read().is_err());
         thread::sleep(SECOND / 10);
         assert_eq!(peer(&layer, 1).read(), Ok(1));
 
         let second = peer_with(policy);
-        fail_with_quiet(&second, &layer, Duration::MAX);
+        fail_with_retry_after(&second, &layer, Duration::MAX);
         assert!(second.read_with(forced).is_err());
         assert_eq!(peer(&layer, 2).read(), Ok(1), "a record is served during a pause");
         layer.invalidate("key").unwrap();
@@ -96,7 +96,7 @@ on_every_store! {
         let layer = layer(store).share_pauses();
         let fixture = peer_with(Policy::new().stale_if_error(SECOND / 20).backoff(Backoff::fixed(HOUR)));
         fixture.set(Fetched::new(1, ZERO));
-        fail_with_quiet(&fixture, &layer, ZERO);
+        fail_with_retry_after(&fixture, &layer, ZERO);
         assert_eq!(fixture.read(), Ok(1));
         thread::sleep(SECOND / 10);
         assert_eq!(peer(&layer, 2).read(), Ok(2));
@@ -104,8 +104,8 @@ on_every_store! {
 
     fn a_process_that_starts_during_an_outage_serves_the_expired_record(store) {
         each_with(store, Policy::new(), |fixture, layer| {
-            leave_expired(&layer, 1);
-            join_with(&fixture, &layer, |_| Err("down".into()));
+            store_expired_record(&layer, 1);
+            connect_with(&fixture, &layer, |_| Err("down".into()));
             let value = fixture.get().unwrap();
             assert_eq!((*value, Snapshot::is_stale(&value), fixture.reported(1)), (1, true, vec![1]));
             let status = fixture.status();
@@ -114,7 +114,7 @@ on_every_store! {
 
             fixture.assert_next_fetch_in(5 * SECOND);
             assert_eq!((fixture.read(), fixture.reported(2)), (Ok(1), vec![1, 2]));
-            join(&fixture, &layer, 2);
+            connect(&fixture, &layer, 2);
             assert!(fixture.fetches_after(5 * SECOND));
             assert_eq!(fixture.held(), Some(2));
         });
@@ -122,18 +122,18 @@ on_every_store! {
 
     fn the_expired_record_is_served_during_a_shared_pause(store) {
         let (layer, first) = (layer(store).share_pauses(), peer_with(Policy::token()));
-        leave_expired(&layer, 1);
-        fail_with_quiet(&first, &layer, HOUR);
+        store_expired_record(&layer, 1);
+        fail_with_retry_after(&first, &layer, HOUR);
         assert!(first.read().is_err());
         assert_eq!(peer(&layer, 2).read(), Ok(1));
     }
 
     fn an_expired_record_is_not_served_against_the_policy_a_rule_or_a_withdrawal(store) {
         let layer = layer(store);
-        leave_expired(&layer, 1);
+        store_expired_record(&layer, 1);
         let failing = |policy| {
             let fixture = peer_with(policy);
-            join_with(&fixture, &layer, |_| Err("down".into()));
+            connect_with(&fixture, &layer, |_| Err("down".into()));
             fixture
         };
         assert!(failing(Policy::token()).read().is_err());
@@ -145,7 +145,7 @@ on_every_store! {
         assert!(fixture.read().is_err());
 
         let gone = peer(&layer, 0);
-        join_attempt(&gone, &layer, |attempt| {
+        connect_with_attempt(&gone, &layer, |attempt| {
             attempt.discard_previous();
             Err("404".into())
         });
@@ -155,9 +155,9 @@ on_every_store! {
     fn an_expired_record_that_was_withdrawn_during_the_failed_fetch_is_not_served(store) {
         let layer = layer(store);
         for replacement in [Some(2), None] {
-            leave_expired(&layer, 1);
+            store_expired_record(&layer, 1);
             let (fixture, theirs) = (peer(&layer, 0), layer.clone());
-            join_with(&fixture, &layer, move |_| {
+            connect_with(&fixture, &layer, move |_| {
                 match replacement {
                     Some(value) => theirs.set("key", Fetched::forever(value))?,
                     None => theirs.invalidate("key")?,
@@ -172,11 +172,11 @@ on_every_store! {
         for while_fetching in [false, true] {
             each_with(store, Policy::new(), |fixture, layer| {
                 let other = peer(&layer, 2);
-                join(&fixture, &layer, 1);
+                connect(&fixture, &layer, 1);
                 assert_eq!((fixture.read(), other.read()), (Ok(1), Ok(1)));
                 let (same, token) = (fixture.clone(), fixture.peek().unwrap());
                 assert!(while_fetching || fixture.reject(&token));
-                join_with(&fixture, &layer, move |_| {
+                connect_with(&fixture, &layer, move |_| {
                     if while_fetching && !same.reject(&token) {
                         return Err("only the first fetch is of interest".into());
                     }
@@ -195,9 +195,9 @@ on_every_store! {
         let (layer, fixture) = (layer(store), peer(&layer(store), 1));
         assert!(fixture.reject(&fixture.get().unwrap()));
         layer.set("key", Fetched::unchanged(ZERO)).unwrap();
-        join_with(&fixture, &layer, |_| Err("down".into()));
+        connect_with(&fixture, &layer, |_| Err("down".into()));
         assert!(fixture.read().is_err());
-        join_with(&fixture, &layer, |_| Ok(Fetched::unchanged(HOUR)));
+        connect_with(&fixture, &layer, |_| Ok(Fetched::unchanged(HOUR)));
         assert_eq!((fixture.read(), peer(&layer, 2).read()), (Ok(1), Ok(2)));
     }
 }

@@ -10,7 +10,7 @@ use freshslot::{
     Access, Action, BoxError, Codec, Error, Fetched, Json, Layer, Policy, Slot, Snapshot, Store,
 };
 
-use super::{Caller, join, join_with, layer, peer};
+use super::{Caller, connect, connect_with, layer, peer};
 use crate::support::log::Lines;
 use crate::support::*;
 
@@ -112,7 +112,7 @@ on_every_store! {
         each_with(store, Policy::new(), |fixture, layer| {
             assert_eq!(peer(&layer, 1).read(), Ok(1));
             thread::sleep(SECOND / 50);
-            join(&fixture, &layer, 2);
+            connect(&fixture, &layer, 2);
             let value = fixture.get().unwrap();
             assert_eq!(*value, 1);
             assert!((HOUR - MINUTE..=HOUR - SECOND / 50).contains(&Snapshot::remaining(&value).unwrap()));
@@ -122,7 +122,7 @@ on_every_store! {
 
     fn a_value_may_never_expire(store) {
         let (layer, first) = (layer(store), peer(&layer(store), 0));
-        join_with(&first, &layer, |_| Ok(Fetched::forever(1)));
+        connect_with(&first, &layer, |_| Ok(Fetched::forever(1)));
         assert_eq!(first.read(), Ok(1));
         let shared = peer(&layer, 2).get().unwrap();
         assert_eq!((*shared, Snapshot::remaining(&shared)), (1, None));
@@ -142,7 +142,7 @@ on_every_store! {
     fn a_refresh_takes_a_record_only_if_it_is_newer(store) {
         each_with(store, Policy::new(), |fixture, layer| {
             let other = peer(&layer, 2);
-            join(&fixture, &layer, 1);
+            connect(&fixture, &layer, 1);
             assert_eq!((fixture.read(), other.read()), (Ok(1), Ok(1)));
             assert!(other.fetches_after(HOUR) && fixture.fetches_after(HOUR));
             assert_eq!((other.held(), fixture.held()), (Some(2), Some(2)));
@@ -154,7 +154,7 @@ on_every_store! {
     fn a_record_from_before_a_set_is_not_newer(store) {
         each_with(store, Policy::new(), |fixture, layer| {
             assert_eq!(peer(&layer, 1).read(), Ok(1));
-            join(&fixture, &layer, 3);
+            connect(&fixture, &layer, 3);
             fixture.set(Fetched::new(2, ZERO));
             assert!(fixture.fetches_after(ZERO));
             assert_eq!(fixture.held(), Some(3));
@@ -166,7 +166,7 @@ on_every_store! {
         for (access, expected) in rules {
             each_with(store, Policy::new(), |fixture, layer| {
                 assert_eq!(peer(&layer, 1).read(), Ok(1));
-                join_with(&fixture, &layer, |_| Ok(Fetched::new(2, 2 * HOUR)));
+                connect_with(&fixture, &layer, |_| Ok(Fetched::new(2, 2 * HOUR)));
                 assert_eq!((fixture.read_with(access), peer(&layer, 3).read()), (Ok(expected), Ok(expected)));
             });
         }
@@ -184,7 +184,7 @@ on_every_store! {
     fn a_fleet_that_rejects_one_value_fetches_once(store) {
         each_with(store, Policy::token(), |fixture, layer| {
             let first = peer(&layer, 1);
-            join(&fixture, &layer, 2);
+            connect(&fixture, &layer, 2);
             assert_eq!((first.read(), fixture.read()), (Ok(1), Ok(1)));
             assert!(first.reject(&first.peek().unwrap()) && fixture.reject(&fixture.peek().unwrap()));
             assert_eq!((fixture.read(), first.read()), (Ok(2), Ok(2)));
@@ -196,7 +196,7 @@ on_every_store! {
             for held in [false, true] {
                 each_with(store, Policy::new(), |fixture, layer| {
                     let other = peer(&layer, 1);
-                    join(&fixture, &layer, 2);
+                    connect(&fixture, &layer, 2);
                     assert!(other.read() == Ok(1) && (!held || fixture.read() == Ok(1)));
                     assert!(other.fetches_after(HOUR));
                     change(&fixture);
@@ -220,7 +220,7 @@ on_every_store! {
         each_with(store, Policy::new(), |fixture, layer| {
             let other = peer(&layer, 0);
             for fixture in [&fixture, &other] {
-                join_with(fixture, &layer, |previous| Ok(Fetched::new(previous.unwrap_or(0) + 1, ZERO)));
+                connect_with(fixture, &layer, |previous| Ok(Fetched::new(previous.unwrap_or(0) + 1, ZERO)));
             }
             for (turn, fixture) in (1..).zip([&fixture, &other, &other, &fixture, &other, &fixture]) {
                 if turn == 4 {
@@ -236,7 +236,7 @@ on_every_store! {
         let layer = layer(store).grace(ZERO);
         let next = |ttl| {
             let fixture = peer(&layer, 0);
-            join_with(&fixture, &layer, move |previous| Ok(Fetched::new(previous.unwrap_or(0) + 1, ttl)));
+            connect_with(&fixture, &layer, move |previous| Ok(Fetched::new(previous.unwrap_or(0) + 1, ttl)));
             fixture.read()
         };
         assert_eq!(next(SECOND / 100), Ok(1));
@@ -246,8 +246,8 @@ on_every_store! {
 
     fn unchanged_renews_the_newest_value_for_the_fleet(store) {
         let (layer, fixture, other) = (layer(store), peer(&layer(store), 0), peer(&layer(store), 0));
-        join_with(&other, &layer, |_| Ok(Fetched::new(2, ZERO)));
-        join_with(&fixture, &layer, |_| Ok(Fetched::unchanged(HOUR)));
+        connect_with(&other, &layer, |_| Ok(Fetched::new(2, ZERO)));
+        connect_with(&fixture, &layer, |_| Ok(Fetched::unchanged(HOUR)));
         assert!(fixture.read().unwrap_err().contains("no previous value"));
         assert_eq!((other.read(), fixture.read(), peer(&layer, 3).read()), (Ok(2), Ok(2), Ok(2)));
     }
@@ -257,7 +257,7 @@ on_every_store! {
             fixture.set(Fetched::new(1, ZERO));
             thread::sleep(SECOND / 50);
             let holder = Holder::new(&layer);
-            join(&fixture, &layer, 3);
+            connect(&fixture, &layer, 3);
             assert_eq!([fixture.call(Access::new()), fixture.call(Access::new())], [Ok(1), Ok(1)]);
             holder.finish(2);
             eventually(|| fixture.read() == Ok(2));
@@ -268,7 +268,7 @@ on_every_store! {
     fn with_nothing_held_a_process_waits_for_the_record_within_its_timeout(store) {
         each_with(store, Policy::new(), |fixture, layer| {
             let holder = Holder::new(&layer);
-            join(&fixture, &layer, 3);
+            connect(&fixture, &layer, 3);
             assert!(matches!(fixture.get_with(Access::new().timeout(SECOND / 50)), Err(Error::Timeout)));
             let waiter = fixture.waiter(Access::new());
             holder.finish(2);
@@ -285,7 +285,7 @@ on_every_store! {
         holder.finish(2);
     }
 
-    fn an_expire_during_a_fetch_bars_the_records_before_it(store) {
+    fn an_expire_during_a_fetch_rules_out_the_records_before_it(store) {
         let (layer, slot) = (layer(store), Slot::new());
         let first = slot.get(|_| {
             thread::sleep(SECOND / 50);
@@ -310,8 +310,8 @@ on_every_store! {
         let late = Holder::new(&layer.clone().lease(SECOND / 50));
         let next = Holder::new(&layer);
         late.finish(1);
-        let hasty = Access::new().max_age(ZERO).timeout(SECOND / 50);
-        assert!(matches!(peer(&layer, 3).get_with(hasty), Err(Error::Timeout)));
+        let no_wait = Access::new().max_age(ZERO).timeout(SECOND / 50);
+        assert!(matches!(peer(&layer, 3).get_with(no_wait), Err(Error::Timeout)));
         next.finish(2);
         assert_eq!(peer(&layer, 3).read(), Ok(2));
     }
@@ -364,7 +364,7 @@ on_every_store! {
             for by_date in [false, true] {
                 each_with(store, Policy::new(), |fixture, layer| {
                     skew(&fixture.clock, HOUR);
-                    join_with(&fixture, &layer, move |_| match by_date {
+                    connect_with(&fixture, &layer, move |_| match by_date {
                         true => Ok(Fetched::until(1, SystemTime::now() + 10 * MINUTE)),
                         false => Ok(Fetched::new(1, 10 * MINUTE)),
                     });
