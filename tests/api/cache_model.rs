@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex, mpsc};
 
-use freshslot::{Cache, Eviction, EvictionCause, Fetched, Policy};
+use freshslot::{Access, Cache, Eviction, EvictionCause, Fetched, ManualClock, Policy};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
@@ -178,4 +178,51 @@ fn churn(cache: Cache<usize, u64>, policy: Policy) {
     let distinct: HashSet<_> = left.iter().copied().collect();
     assert_eq!(distinct.len(), left.len(), "a value left twice");
     assert!(distinct.is_superset(&seen.lock().unwrap()), "a value left unreported");
+}
+
+#[test]
+fn under_churn_a_background_cache_leaks_no_key_value_or_thread() {
+    for eviction in [Eviction::Recency, Eviction::Frequency] {
+        let (clock, value) = (ManualClock::new(), Arc::new(()));
+        let keys: Vec<_> = (0..40).map(Arc::new).collect();
+        let (fetchers_clock, fetched) = (clock.clone(), Arc::clone(&value));
+        let policy = Policy::new().stale_while_refreshing(MINUTE).stale_if_error(MINUTE);
+        let cache = Cache::<Arc<u32>, _>::new(15)
+            .with_policy(policy.abandon_after(10 * SECOND))
+            .with_clock(clock.clone())
+            .with_eviction(eviction)
+            .keep_unusable(MINUTE)
+            .in_background(move |key, _| {
+                // So fetches are abandoned now and then, by their own time or by the others'.
+                fetchers_clock.advance(**key % 12 * SECOND);
+                std::thread::yield_now();
+                Ok(Fetched::new(Arc::clone(&fetched), 20 * SECOND))
+            })
+            .max_refreshes(1)
+            .max_loads(2);
+
+        at_once(4, |thread| {
+            let mut rng = SmallRng::seed_from_u64(thread as u64);
+            for _ in 0..1000 {
+                let key = &keys[rng.random_range(0..keys.len())];
+                match rng.random_range(0..100) {
+                    0 => cache.clear(),
+                    1 => _ = cache.purge(),
+                    2..10 => cache.invalidate(key),
+                    10..30 => cache.set(Arc::clone(key), Fetched::new(Arc::clone(&value), ZERO)),
+                    30..50 => drop(cache.get_with(key, Access::new().timeout(ZERO))),
+                    _ => drop(cache.get(key)),
+                }
+            }
+        });
+        eventually(|| keys.iter().all(|key| !cache.status(key).refreshing));
+        assert!(cache.shutdown_timeout(HOUR) && cache.len() <= 15);
+        // The test and the fetcher each have one more.
+        assert_eq!(Arc::strong_count(&value), cache.len() + 2);
+        cache.clear();
+        assert_eq!((cache.weight(), Arc::strong_count(&value)), (0, 2));
+        // It also drops the keys that a lookup still had when they left.
+        cache.purge();
+        assert!(keys.iter().all(|key| Arc::strong_count(key) == 1));
+    }
 }
