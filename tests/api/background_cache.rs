@@ -212,7 +212,8 @@ fn no_call_grows_a_long_queue_by_much() {
 
 #[test]
 fn the_answer_of_a_call_whose_eviction_hook_panics_is_not_leaked() {
-    let reads: &[fn(&BackgroundCache<u32, Arc<()>>) -> bool] = &[
+    type Read = fn(&BackgroundCache<u32, Arc<()>>) -> bool;
+    let reads: &[Read] = &[
         |cache| cache.get(&1).is_ok(),
         #[cfg(feature = "async")]
         |cache| pollster::block_on(cache.get_async(&1)).is_ok(),
