@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use freshslot::{Access, Backoff, Error, Fetched, Policy, Snapshot};
+use freshslot::{Access, Backoff, Error, Fetched, ManualClock, Policy, Snapshot};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
@@ -374,10 +374,9 @@ fn run(kind: Kind, seed: u64) {
             0 => fixture.clock.step_back(duration(random.span())),
             1..4 => {
                 let by = random.span();
-                random.pick(&[freshslot::ManualClock::advance, freshslot::ManualClock::suspend])(
-                    &fixture.clock,
-                    duration(by),
-                );
+                let pass: [fn(&ManualClock, Duration); 2] =
+                    [ManualClock::advance, ManualClock::suspend];
+                random.pick(&pass)(&fixture.clock, duration(by));
                 model.now += by;
             }
             4 => {
