@@ -60,6 +60,8 @@
 //! | `json` | the `Json` codec |
 //! | `file` | `FileStore`, which needs no server (Unix) |
 //! | `redis` | `RedisStore` |
+//! | `redis-cluster`, `redis-sentinel` | `RedisStore::cluster`, `RedisStore::sentinel` |
+//! | `redis-tls` | `rediss://` URLs |
 
 #![deny(unsafe_code)]
 #![warn(missing_docs, missing_debug_implementations)]
