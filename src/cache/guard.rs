@@ -88,14 +88,7 @@ impl<K, V, C: Deref<Target = Cache<K, V>>> KeyGuard<K, V, C> {
         &self,
         cause: impl FnOnce(Option<Kept>) -> Option<EvictionCause>,
     ) -> Option<EvictionCause> {
-        let (entry, cause) = core::take_if(self, |kept| {
-            let cause = cause(kept)?;
-            // With the rejected value gone, a shared layer could not tell it from a newer one.
-            if kept?.usable_until.is_none() {
-                self.cache.note_invalidation();
-            }
-            Some(cause)
-        })?;
+        let (entry, cause) = core::take_if(self, cause)?;
         self.cache.report_eviction(&self.node().key, &entry.value, cause);
         Some(cause)
     }
@@ -143,6 +136,10 @@ impl<K, V, C: Deref<Target = Cache<K, V>>> Owner<V> for KeyGuard<K, V, C> {
 
     fn invalidated_at(&self) -> Time {
         self.cache.invalidated_at()
+    }
+
+    fn on_rejected_gone(&self) {
+        self.cache.note_invalidation();
     }
 
     fn weigh(&self, value: &V) -> u64 {

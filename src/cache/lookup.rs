@@ -243,6 +243,10 @@ where
         self.guard().invalidated_at()
     }
 
+    fn on_rejected_gone(&self) {
+        self.guard().on_rejected_gone();
+    }
+
     fn weigh(&self, value: &V) -> u64 {
         self.guard().weigh(value)
     }

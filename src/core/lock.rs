@@ -9,6 +9,7 @@ use super::{Owner, Shutdown};
 use crate::clock::Clock;
 use crate::entry::{Entry, Schedule};
 use crate::event::{Event, Removal};
+use crate::fetched::Revision;
 use crate::settings::Settings;
 use crate::time::Time;
 use crate::util::{Panics, lock};
@@ -153,6 +154,9 @@ impl<T> Locked<'_, T> {
 
     /// Takes the held or rejected value away.
     pub fn take_previous(&mut self) -> Option<Arc<Entry<T>>> {
+        if self.inner.rejected.is_some() {
+            self.owner.on_rejected_gone();
+        }
         self.replace(None).or(self.inner.rejected.take())
     }
 
@@ -165,7 +169,12 @@ impl<T> Locked<'_, T> {
 
     /// Puts a value in place of the held or rejected one, and reports both.
     pub fn replace_previous(&mut self, new: &Arc<Entry<T>>) {
-        match self.take_previous() {
+        let previous = match new.revision() {
+            // It has overwritten the record that was rejected.
+            Revision::Shared(_) if self.inner.rejected.is_some() => self.inner.rejected.take(),
+            _ => self.take_previous(),
+        };
+        match previous {
             // Its value lives on in `new`, so nothing of the user's is dropped here.
             Some(renewed) if renewed.has_value_of(new) => {}
             old => {

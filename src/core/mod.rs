@@ -81,6 +81,10 @@ pub(crate) trait Owner<T> {
         Time::ZERO
     }
 
+    /// Called under the lock, just before a rejected value goes and no shared one takes its place.
+    /// An owner that may lose its [`Inner`] must raise [`invalidated_at`](Self::invalidated_at).
+    fn on_rejected_gone(&self) {}
+
     /// Weighs a new value. No lock is held, here or below.
     fn weigh(&self, _value: &T) -> u64 {
         1

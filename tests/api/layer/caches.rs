@@ -15,6 +15,8 @@ enum Removal {
     NoRoom,
     Purge,
     Clear,
+    /// A value that the store never gets replaces it, and that one is evicted.
+    Replace,
 }
 
 /// Rejects and removes a shared 1, and then reads its key once with each of `fetchers`.
@@ -26,6 +28,10 @@ macro_rules! read_after_removal {
             Removal::NoRoom => [0, 1].into_iter().for_each(|room| $cache.set_capacity(room)),
             Removal::Purge => _ = $cache.purge(),
             Removal::Clear => $cache.clear(),
+            Removal::Replace => {
+                $cache.set(0, Fetched::forever(9));
+                [0, 1].into_iter().for_each(|room| $cache.set_capacity(room));
+            }
         }
         eventually(|| $cache.is_empty());
         let read = |&fetcher: &Fetcher| {
@@ -39,7 +45,7 @@ macro_rules! read_after_removal {
 /// Runs `fetchers` on each type of cache, and gives `check` the answers.
 fn each_cache(fetchers: &[Fetcher], check: impl Fn(&Layer<u32>, &[Option<u32>]) -> bool) {
     for eviction in [Eviction::Recency, Eviction::Frequency] {
-        for removal in [Removal::NoRoom, Removal::Purge, Removal::Clear] {
+        for removal in [Removal::NoRoom, Removal::Purge, Removal::Clear, Removal::Replace] {
             for background in [false, true] {
                 let layer = layer(&MemoryStore::new());
                 assert_eq!(peer(&layer, 1).read(), Ok(1));
