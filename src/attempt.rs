@@ -6,7 +6,6 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use crate::access::Limits;
 use crate::clock::Moment;
 use crate::fetched::Revision;
 use crate::flight::Flight;
@@ -41,7 +40,6 @@ pub struct Attempt<'a, T> {
 #[cfg_attr(not(feature = "shared"), expect(dead_code, reason = "only a layer reads all of it"))]
 pub(crate) struct Context {
     pub flight: Arc<Flight>,
-    pub requirements: Requirements,
     pub start: Moment,
     /// `start` by the system's clock.
     pub real_start: Time,
@@ -52,16 +50,6 @@ pub(crate) struct Context {
     pub usable_until: Time,
     /// The system's time of the last `expire` or `invalidate`. No fetch from before it will do.
     pub invalidated_at: Time,
-}
-
-/// What the call that started a fetch asks of it.
-#[derive(Clone, Copy)]
-#[cfg_attr(not(feature = "shared"), expect(dead_code, reason = "only a layer reads it"))]
-pub(crate) struct Requirements {
-    pub limits: Limits,
-    pub began: Time,
-    /// How long the fetcher may wait for somebody else's fetch.
-    pub patience: Span,
 }
 
 impl<'a, T> Attempt<'a, T> {

@@ -8,12 +8,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use crate::access::Limits;
 use crate::sync::thread_local;
-use crate::time::Span;
+use crate::time::{Span, Time};
 
 /// One fetch. Its address is its identity.
 #[derive(Default)]
 pub(crate) struct Flight {
+    #[cfg_attr(not(feature = "shared"), expect(dead_code, reason = "only a layer reads it"))]
+    pub requirements: Requirements,
     cancelled: AtomicBool,
     /// The fetcher has been told that it is cancelled.
     saw_cancel: AtomicBool,
@@ -29,6 +32,22 @@ pub(crate) struct Flight {
     stands_for: Option<Arc<Flight>>,
 }
 
+/// What the call that started a fetch asks of it.
+#[derive(Clone, Copy)]
+#[cfg_attr(not(feature = "shared"), expect(dead_code, reason = "only a layer reads it"))]
+pub(crate) struct Requirements {
+    pub limits: Limits,
+    pub began: Time,
+    /// How long the fetcher may wait for somebody else's fetch.
+    pub patience: Span,
+}
+
+impl Default for Requirements {
+    fn default() -> Self {
+        Self { limits: Limits::NONE, began: Time::ZERO, patience: Span::MAX }
+    }
+}
+
 thread_local! {
     /// The fetch whose fetcher this thread is in. It has no destructor, so it can be used while
     /// its thread exits. `enter` empties it.
@@ -37,6 +56,10 @@ thread_local! {
 }
 
 impl Flight {
+    pub fn new(requirements: Requirements) -> Arc<Self> {
+        Arc::new(Self { requirements, ..Self::default() })
+    }
+
     pub fn is_cancelled(&self) -> bool {
         self.cancelled.load(Relaxed)
     }

@@ -20,11 +20,15 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 pub(crate) struct Panics(Option<Box<dyn Any + Send>>);
 
 impl Panics {
+    #[inline]
     pub fn catch(&mut self, code: impl FnOnce()) {
-        self.0 = self.0.take().or(catch_unwind(AssertUnwindSafe(code)).err());
+        if let Err(panic) = catch_unwind(AssertUnwindSafe(code)) {
+            self.0.get_or_insert(panic);
+        }
     }
 
     /// Passes it on, unless the thread is unwinding already.
+    #[inline]
     pub fn resume(self) {
         if let Some(panic) = self.0.filter(|_| !std::thread::panicking()) {
             resume_unwind(panic);

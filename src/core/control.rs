@@ -7,11 +7,10 @@ use super::lock::{emit, update};
 use super::state::{Priority, Reason, Runner, State};
 use super::waiters::Delivery;
 use super::{Outcome, Owner, Permit};
-use crate::access::Limits;
-use crate::attempt::Requirements;
 use crate::clock::Clock;
 use crate::entry::Entry;
 use crate::event::Event;
+use crate::flight::Requirements;
 use crate::time::{Span, Time};
 use crate::util::lock;
 use crate::{Fetched, Status};
@@ -151,8 +150,7 @@ pub(crate) fn trigger<T, O: Owner<T>>(owner: &O, forced: bool) -> Option<Permit<
                 Some(held) if held.times.is_early(now) => Reason::Early,
                 _ => Reason::Expired,
             };
-            let requirements =
-                Requirements { limits: Limits::NONE, began: now, patience: Span::MAX };
+            let requirements = Requirements { began: now, ..Requirements::default() };
             Permit::new(
                 owner,
                 locked.begin(Runner::Background(Priority::LOWEST), reason, requirements),

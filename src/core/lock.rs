@@ -303,7 +303,7 @@ impl<T> Effects<T> {
         if self.wake {
             owner.on_transition();
         }
-        for event in self.events.iter().flatten().chain(&self.more_events) {
+        for event in self.events.iter().map_while(Option::as_ref).chain(&self.more_events) {
             panics.catch(|| emit(owner, event));
         }
         panics.resume();

@@ -8,12 +8,12 @@ use super::landing::{CallerResult, abandon, update_with_backoff};
 use super::lock::{Locked, update};
 use super::state::{Fetch, Priority, Reason, Runner};
 use super::{Outcome, Owner, Shutdown};
-use crate::attempt::{Context, Requirements};
+use crate::attempt::Context;
 use crate::clock::Moment;
 use crate::entry::Entry;
 use crate::event::OutcomeLabel;
 use crate::fetched::FetchResult;
-use crate::flight::{Flight, Link};
+use crate::flight::{Flight, Link, Requirements};
 use crate::observe::FetchSpan;
 use crate::time::{Span, Time};
 use crate::{Attempt, Error};
@@ -53,12 +53,11 @@ impl<T> Locked<'_, T> {
         if reason.spends_min_interval() && interval > Span::ZERO {
             self.inner.next_early = now.time + interval;
         }
-        let grant = self.queue(runner, reason, requirements, now);
-        if runner == Runner::Caller {
-            self.start(grant.context.flight, requirements, now)
-        } else {
-            grant
+        if runner != Runner::Caller {
+            return self.queue(runner, reason, requirements, now);
         }
+        let flight = self.new_flight(runner, reason, requirements);
+        self.start(flight, now)
     }
 
     /// If it replaces a queued fetch, that one's permit is void. A queued fetch keeps no value
@@ -70,22 +69,28 @@ impl<T> Locked<'_, T> {
         requirements: Requirements,
         now: Moment,
     ) -> Grant<T> {
-        let flight = Arc::<Flight>::default();
+        let flight = self.new_flight(runner, reason, requirements);
+        Grant { previous: None, context: self.context(flight, now), priority: runner.priority() }
+    }
+
+    fn new_flight(
+        &mut self,
+        runner: Runner,
+        reason: Reason,
+        requirements: Requirements,
+    ) -> Arc<Flight> {
+        let flight = Flight::new(requirements);
         flight.set_check(reason == Reason::Check);
         let fetch = Fetch { flight: Arc::clone(&flight), runner, reason, timed_out: false };
         self.inner.state.queue(fetch);
-        Grant {
-            previous: None,
-            context: self.context(flight, requirements, now),
-            priority: runner.priority(),
-        }
+        flight
     }
 
-    fn start(&mut self, flight: Arc<Flight>, requirements: Requirements, now: Moment) -> Grant<T> {
+    fn start(&mut self, flight: Arc<Flight>, now: Moment) -> Grant<T> {
         if self.inner.rejected.is_some() {
             flight.set_previous_rejected();
         }
-        let context = self.context(flight, requirements, now);
+        let context = self.context(flight, now);
         self.inner.state.start(now.time, context.abandon_at, self.inner.waiters.next_id());
         let is_check = self.inner.state.fetch().is_some_and(|it| it.reason == Reason::Check);
         self.inner.fetches += u64::from(!is_check);
@@ -94,12 +99,11 @@ impl<T> Locked<'_, T> {
         Grant { previous: self.previous().cloned(), context, priority: Priority::LOWEST }
     }
 
-    fn context(&self, flight: Arc<Flight>, requirements: Requirements, start: Moment) -> Context {
+    fn context(&self, flight: Arc<Flight>, start: Moment) -> Context {
         let previous = self.previous();
         let unknown = if previous.is_none() { self.owner.invalidated_at() } else { Time::ZERO };
         Context {
             flight,
-            requirements,
             start,
             real_start: self.settings.clock.real(start.time),
             abandon_at: start.time + self.settings.policy.abandon_after,
@@ -159,11 +163,10 @@ impl<T, P: Deref<Target: Owner<T> + Sized>> Permit<T, P> {
     /// Starts a queued fetch, unless `set`, a shutdown or another permit has come first.
     pub fn start(mut self) -> Option<Self> {
         self.grant = update(&*self.owner, |locked| {
-            let (flight, requirements) =
-                (Arc::clone(self.flight()), self.grant.context.requirements);
+            let flight = Arc::clone(self.flight());
             let may_start =
                 locked.shutdown == Shutdown::No && locked.inner.state.is_queued(&flight);
-            may_start.then(|| locked.start(flight, requirements, locked.settings.clock.moment()))
+            may_start.then(|| locked.start(flight, locked.settings.clock.moment()))
         })?;
         Some(self)
     }

@@ -89,6 +89,9 @@ impl<T> Waiters<T> {
     }
 
     pub fn take_wakers(&mut self) -> Vec<Waker> {
+        if self.is_empty() {
+            return Vec::new();
+        }
         self.by_id.values_mut().filter_map(|waiter| waiter.waker.take()).collect()
     }
 

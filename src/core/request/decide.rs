@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::task::Waker;
 
 use super::{Request, Seen, Step, unsatisfied};
-use crate::attempt::Requirements;
 use crate::core::lock::Locked;
 use crate::core::permit::Grant;
 use crate::core::state::{Priority, Reason, Runner, State};
@@ -12,6 +11,7 @@ use crate::core::waiters::{Delivery, WaiterId};
 use crate::core::{Owner, Permit, Shutdown};
 use crate::entry::Plan;
 use crate::event::Event;
+use crate::flight::Requirements;
 use crate::time::{Span, Time};
 use crate::{Action, Error, Snapshot};
 

@@ -82,7 +82,7 @@ impl<'a, T> Fetch<'a, T> {
     /// Asks the store until there is a record, a pause or the lease, or the caller's patience ends.
     async fn find(&mut self) -> Found<T> {
         let began = Clock::System.now();
-        let patience_ends = began + self.attempt.context.requirements.patience;
+        let patience_ends = began + self.attempt.context.flight.requirements.patience;
         // The first read asks for no lease, since most find a record and need write nothing.
         let (mut wanted, mut delay) = (None, Span::ZERO);
         loop {

@@ -44,7 +44,8 @@ impl<T> Fetch<'_, T> {
 
     /// The record, if it is unexpired and meets the built-in rules of the call.
     pub(super) fn acceptable_record(&self) -> Option<Fetched<T>> {
-        let (call, now) = (&self.attempt.context.requirements, self.attempt.settings.clock.now());
+        let (call, now) =
+            (&self.attempt.context.flight.requirements, self.attempt.settings.clock.now());
         self.take_record(|times, _| {
             now < times.expires && call.limits.verdict(times, call.began, now) == Action::Use
         })
