@@ -32,3 +32,9 @@ assert_impl!([Clone] for BackgroundCache<Bare, Bare>, EvictionCause);
 assert_impl!([Debug + Send + Sync + Clone] for Layer<Bare>, MemoryStore);
 #[cfg(feature = "redis")]
 assert_impl!([Debug + Send + Sync + Clone] for RedisStore, OpenError);
+#[cfg(feature = "keyed")]
+assert_impl!([Debug + Send + Sync + Copy + Default + Eq + std::hash::Hash] for Eviction);
+#[cfg(feature = "shared")]
+assert_impl!([std::error::Error + Send + Sync + Clone] for StoreError);
+#[cfg(all(unix, feature = "file"))]
+assert_impl!([Debug + Send + Sync + Clone] for FileStore);
