@@ -35,7 +35,7 @@ impl Output {
 
 fn subscriber(output: &Output) -> impl tracing::Subscriber + Send + Sync + 'static {
     let output = output.clone();
-    let format = tracing_subscriber::fmt().without_time().with_target(false);
+    let format = tracing_subscriber::fmt().without_time().with_target(false).with_ansi(false);
     format.with_span_events(FmtSpan::CLOSE).with_writer(move || output.clone()).finish()
 }
 
