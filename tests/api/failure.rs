@@ -188,6 +188,26 @@ fn a_custom_backoff_may_read_its_slot() {
 }
 
 #[test]
+fn the_late_end_of_an_abandoned_fetch_does_not_reach_the_backoff() {
+    static ASKED: Mutex<Vec<u32>> = Mutex::new(Vec::new());
+    fn curve(failures: u32) -> Duration {
+        ASKED.lock().unwrap().push(failures);
+        HOUR
+    }
+    let clock = ManualClock::new();
+    let policy = Policy::new().backoff(Backoff::custom(curve)).abandon_after(MINUTE);
+    let slot = Slot::new().with_policy(policy).with_clock(clock.clone());
+    let late = slot.get(|_| {
+        clock.advance(MINUTE);
+        let status = std::thread::scope(|scope| scope.spawn(|| slot.status()).join().unwrap());
+        assert_eq!(status.consecutive_failures, 1);
+        Ok(Fetched::forever(1))
+    });
+    assert!(matches!(late, Err(Error::Abandoned)));
+    assert_eq!(*ASKED.lock().unwrap(), [1]);
+}
+
+#[test]
 fn the_pause_goes_by_the_failures_at_the_end_of_the_fetch() {
     each(Policy::new().backoff(Backoff::exponential(SECOND, 10.0, HOUR)), |fixture| {
         fixture.go_down();

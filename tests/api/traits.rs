@@ -6,7 +6,7 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 use freshslot::*;
 
 /// A value with no traits but the automatic ones.
-struct Bare;
+enum Bare {}
 
 macro_rules! assert_impl {
     ([$($bounds:tt)+] for $($type:ty),+) => {
