@@ -10,7 +10,8 @@ use crate::clock::READS;
 use crate::entry::{Plan, Schedule};
 use crate::flight::Flight;
 use crate::policy::Times;
-use crate::{Fetched, Policy, Slot};
+use crate::time::Span;
+use crate::{Fetched, ManualClock, Policy, Slot};
 
 const HOUR: Duration = Duration::from_secs(3600);
 
@@ -92,6 +93,57 @@ fn a_value_that_never_expires_reads_no_clock() {
         assert!((0..2).all(|_| reader.get(|_| unreachable!()).is_ok()));
         assert_eq!(READS.get() > before, reads_a_clock);
     }
+}
+
+/// Its value is due in an hour, and wants a check at once. Also gives the time.
+fn slot_with_a_check() -> (Slot<u32>, Time) {
+    let slot = Slot::new().with_clock(ManualClock::new());
+    slot.get(|_| Ok(Fetched { check_after: Span::ZERO, ..Fetched::new(1, HOUR) })).unwrap();
+    let now = slot.settings().clock.now();
+    (slot, now)
+}
+
+#[test]
+fn a_check_is_a_refresh_once_the_value_is_due_or_a_call_may_force_one() {
+    let (slot, now) = slot_with_a_check();
+    update(&slot, |locked| {
+        let (allowed, due) = (now + Span(2), now + Span::of(HOUR));
+        locked.inner.next_early = allowed;
+        assert!(locked.is_only_check(now, true) && !locked.is_only_check(allowed, true));
+        assert!(locked.is_only_check(allowed, false) && !locked.is_only_check(due, false));
+    });
+}
+
+#[test]
+fn a_trigger_turns_a_check_into_a_refresh_if_min_interval_allows() {
+    let (slot, now) = slot_with_a_check();
+    let permit = trigger(&slot, false).unwrap();
+    for (wait, is_check) in [(1, true), (0, false), (1, false)] {
+        update(&slot, |locked| locked.inner.next_early = now + Span(wait));
+        assert!(trigger(&slot, true).is_none());
+        assert_eq!(permit.attempt().context.flight.is_check(), is_check);
+    }
+}
+
+#[test]
+fn a_rejection_ends_a_deferral() {
+    let (slot, _) = slot_with_a_check();
+    update(&slot, |locked| locked.inner.state.defer(Time::NEVER));
+    assert!(slot.reject(&slot.peek().unwrap()));
+    assert_eq!(next_refresh(&slot), Time::ZERO);
+}
+
+#[test]
+#[cfg(feature = "keyed")]
+fn a_key_is_idle_only_once_nothing_holds_a_fetch_back() {
+    let (slot, now) = slot_with_a_check();
+    let mut inner = Inner::<u32>::idle(3);
+    for (next_early, fetches) in [(now + Span(1), None), (now, Some(3))] {
+        inner.next_early = next_early;
+        assert_eq!(inner.idle_fetches(slot.settings()), fetches);
+    }
+    inner.state.defer(Time::NEVER);
+    assert_eq!(inner.idle_fetches(slot.settings()), None);
 }
 
 /// Times are in units of this, which the flag holds exactly.

@@ -108,3 +108,40 @@ impl FlagState {
 fn generation_bits(generation: u32) -> u64 {
     u64::from(generation) << GENERATION.trailing_zeros() & GENERATION
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_failures_in_a_row_are_exact_up_to_63() {
+        let flag = RefreshFlag::new();
+        for consecutive_failures in 0..100 {
+            let schedule = Schedule { consecutive_failures, failing: true, ..Schedule::default() };
+            flag.publish(&schedule, 0);
+            let read = flag.load().schedule(Time::ZERO);
+            assert_eq!(read.consecutive_failures, consecutive_failures.min(63));
+        }
+    }
+
+    #[test]
+    fn a_dropped_claim_leaves_the_word_as_it_was() {
+        let (flag, generation) = (RefreshFlag::new(), fork::generation());
+        flag.publish(&Schedule { force_at: Time(1 << 20), ..Schedule::default() }, generation);
+        let before = flag.load();
+        drop(flag.claim(before).unwrap());
+        assert_eq!(flag.load().0, before.0);
+    }
+
+    #[test]
+    fn only_a_fetch_of_another_generation_is_the_parents() {
+        let [ours, theirs] = [0, 1].map(|step| generation_bits(fork::generation() + step));
+        let states = [FETCHING | ours, FETCHING | theirs, theirs].map(FlagState);
+        assert_eq!(states.map(FlagState::is_from_parent_process), [false, true, false]);
+    }
+
+    #[test]
+    fn a_generation_touches_no_other_field() {
+        assert_eq!([0, u32::MAX].map(generation_bits), [0, GENERATION]);
+    }
+}

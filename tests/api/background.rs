@@ -68,6 +68,17 @@ fn trigger_starts_one_fetch_within_min_interval_and_the_backoff() {
 }
 
 #[test]
+fn a_trigger_of_an_expired_value_spends_no_min_interval() {
+    let (slot, origin) = scripted(Policy::new().min_interval(HOUR));
+    slot.set(Fetched::new(0, ZERO));
+    for value in [1, 2] {
+        slot.trigger();
+        assert!(slot.status().refreshing);
+        origin.answer(&slot, Ok(Fetched::forever(value)));
+    }
+}
+
+#[test]
 fn a_timeout_binds_the_caller_that_started_the_fetch() {
     let (slot, origin) = scripted(Policy::new().wait_timeout(SECOND / 100));
     assert!(matches!(slot.get(), Err(Error::Timeout)));

@@ -2,7 +2,7 @@
 
 use std::error::Error as _;
 use std::io;
-use std::sync::{LazyLock, Mutex, mpsc};
+use std::sync::{Arc, LazyLock, Mutex, mpsc};
 use std::time::Duration;
 
 use freshslot::{Backoff, Error, Fetched, ManualClock, Policy, Slot};
@@ -185,6 +185,40 @@ fn a_custom_backoff_may_read_its_slot() {
         assert_eq!(fixture.status().retry_in, Some(2 * HOUR));
         _ = hung.end(Err("down".into()));
     });
+}
+
+#[test]
+fn an_overdue_fetcher_that_reads_its_own_slot_gets_the_stale_value() {
+    let (clock, policy) = (ManualClock::new(), Policy::new().abandon_after(MINUTE));
+    let slot = Slot::new().with_policy(policy).with_clock(clock.clone());
+    slot.set(Fetched::new(1, ZERO));
+    let late = slot.get(|_| {
+        clock.advance(MINUTE);
+        assert_eq!(*slot.get(|_| unreachable!()).unwrap(), 1);
+        Ok(Fetched::forever(2))
+    });
+    assert_eq!((*late.unwrap(), slot.status().fetches), (1, 1));
+}
+
+#[test]
+fn the_late_panic_of_an_abandoned_fetch_leaves_the_next_fetch_alone() {
+    let (clock, policy) = (ManualClock::new(), Policy::new().abandon_after(MINUTE));
+    let slot = Arc::new(Slot::new().with_policy(policy).with_clock(clock.clone()));
+    let (theirs, (resume, resumed)) = (Arc::clone(&slot), mpsc::channel::<()>());
+    let hung = waiter(move || {
+        _ = theirs.get(|_| {
+            _ = resumed.recv();
+            panic_quietly()
+        });
+    });
+    eventually(|| slot.status().refreshing);
+    clock.advance(MINUTE);
+    let next = slot.get(|_| {
+        drop(resume);
+        assert!(hung.join().is_err() && slot.status().refreshing);
+        Ok(Fetched::forever(2))
+    });
+    assert_eq!(*next.unwrap(), 2);
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! What is logged, and what is never shown.
 
 use std::fmt;
+use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
 use ::log::Level::{Debug, Error, Info, Warn};
@@ -72,6 +73,30 @@ fn lines_carry_the_name_and_one_ends_a_run_of_logged_failures() {
          refreshing eu flags works again\n\
          `set` did nothing: there is no eu flags to renew\n"
     );
+}
+
+#[test]
+#[cfg_attr(not(feature = "log"), ignore = "needs the feature `log`")]
+fn a_failure_that_only_a_timeout_logged_has_a_line_for_its_end() {
+    let (lines, slot) = (Lines::with("slow flags"), Arc::new(Slot::new().with_name("slow flags")));
+    assert!(slot.get(|_| Err("told".into())).is_err());
+    let fetched = slot.get(|_| {
+        let theirs = Arc::clone(&slot);
+        let hasty =
+            move || theirs.get_with(Access::new().timeout(ZERO), |_| unreachable!()).is_err();
+        assert!(std::thread::spawn(hasty).join().unwrap());
+        Ok(Fetched::forever(1))
+    });
+    assert!(fetched.is_ok());
+    assert_eq!(lines.levels(), [Warn, Info]);
+}
+
+#[test]
+fn debug_output_says_whether_a_fetch_runs() {
+    let slot = Slot::new();
+    let during = slot.get(|_| Ok(Fetched::forever(format!("{slot:?}")))).unwrap();
+    assert!(during.contains("refreshing: true"));
+    assert!(format!("{slot:?}").contains("refreshing: false"));
 }
 
 #[test]

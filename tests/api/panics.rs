@@ -133,3 +133,12 @@ fn a_panic_in_the_old_values_drop_does_not_leak_the_new_one() {
         assert_eq!(Arc::strong_count(&new), 1);
     }
 }
+
+#[test]
+fn a_forced_fetch_that_panics_gives_min_interval_back() {
+    let slot = Slot::new().with_policy(Policy::new().min_interval(HOUR));
+    slot.set(Fetched::forever(1));
+    let force = Access::new().max_age(ZERO);
+    assert!(panics(|| slot.get_with(force, |_| panic_quietly())));
+    assert_eq!(*slot.get_with(force, |_| Ok(Fetched::forever(2))).unwrap(), 2);
+}

@@ -139,6 +139,16 @@ fn hanging_up_is_no_way_round_min_interval_but_a_waiter_still_takes_over() {
 }
 
 #[test]
+fn a_refresh_that_a_rule_asked_for_spends_min_interval_though_its_caller_hangs_up() {
+    let policy = Policy::new().min_interval(MINUTE);
+    let slot = Slot::new().with_policy(policy).with_clock(ManualClock::new());
+    slot.set(Fetched::forever(1));
+    let rule = Access::new().refresh_after(ZERO);
+    drop(Task::pending(slot.get_with_async(rule, hang)));
+    assert_eq!(*Task::new(slot.get_with_async(rule, seven)).finish().unwrap(), 1);
+}
+
+#[test]
 fn at_abandon_after_the_fetcher_is_dropped_and_its_caller_gets_the_held_token() {
     let (clock, in_use) = (ManualClock::new(), Arc::new(()));
     let policy = Policy::token().abandon_after(5 * SECOND);

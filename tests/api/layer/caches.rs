@@ -1,8 +1,8 @@
-//! What a cache remembers of a rejected value once that has been evicted.
+//! Shared values that leave a cache, and what it remembers of a rejected one.
 
 use std::sync::{Arc, Mutex};
 
-use freshslot::{Attempt, Cache, Eviction, Fetched, Layer, MemoryStore, Snapshot};
+use freshslot::{Attempt, Cache, Eviction, EvictionCause, Fetched, Layer, MemoryStore, Snapshot};
 
 use super::{layer, peer};
 use crate::support::*;
@@ -91,4 +91,26 @@ fn an_evicted_rejected_value_is_not_written_back() {
     each_cache(&[|| Ok(Fetched::unchanged(std::time::Duration::MAX))], |layer, answers| {
         answers == [Some(1)] && Snapshot::remaining(&peer(layer, 2).get().unwrap()).is_some()
     });
+}
+
+#[test]
+fn a_shared_value_that_is_replaced_is_reported() {
+    let (layer, (tell, told)) = (layer(&MemoryStore::new()), std::sync::mpsc::channel());
+    let cache = Cache::new(1).on_evict(move |_, &value, cause| tell.send((value, cause)).unwrap());
+    for value in [1, 2] {
+        let read = cache.get(&0, |at| layer.fetch("key", at, |_| Ok(Fetched::new(value, ZERO))));
+        assert_eq!(*read.unwrap(), value);
+    }
+    assert_eq!(Vec::from_iter(told.try_iter()), [(1, EvictionCause::Replaced)]);
+}
+
+#[test]
+fn a_rejected_value_that_is_overwritten_costs_no_other_key_its_record() {
+    let (layer, cache) = (layer(&MemoryStore::new()), Cache::<String, u32>::new(2));
+    let get = |key: &str, value| {
+        cache.get(key, |at| layer.fetch(key, at, |_| Ok(Fetched::forever(value)))).unwrap()
+    };
+    layer.set("other", Fetched::forever(7)).unwrap();
+    assert!(cache.reject("key", &get("key", 1)));
+    assert_eq!((*get("key", 2), *get("other", 8)), (2, 7));
 }

@@ -120,6 +120,18 @@ on_every_store! {
         });
     }
 
+    fn the_expired_record_does_not_replace_a_value_that_was_set_meanwhile(store) {
+        let (layer, slot) = (layer(store), freshslot::Slot::new());
+        store_expired_record(&layer, 1);
+        let answer = slot.get(|attempt| {
+            crate::layer::Caller::current().fetch(&layer, attempt, |_| {
+                slot.set(Fetched::forever(2));
+                Err("down".into())
+            })
+        });
+        assert_eq!((*answer.unwrap(), *slot.peek().unwrap()), (2, 2));
+    }
+
     fn the_expired_record_is_served_during_a_shared_pause(store) {
         let (layer, first) = (layer(store).share_pauses(), peer_with(Policy::token()));
         store_expired_record(&layer, 1);

@@ -252,6 +252,15 @@ on_every_store! {
         assert_eq!((other.read(), fixture.read(), peer(&layer, 3).read()), (Ok(2), Ok(2), Ok(2)));
     }
 
+    fn unchanged_renews_a_value_of_this_process_for_the_fleet(store) {
+        let (layer, fixture) = (layer(store), peer(&layer(store), 0));
+        connect_with(&fixture, &layer, |previous| match previous {
+            None => Ok(Fetched::new(1, ZERO)),
+            Some(_) => Ok(Fetched::unchanged(HOUR)),
+        });
+        assert_eq!((fixture.read(), fixture.read(), peer(&layer, 2).read()), (Ok(1), Ok(1), Ok(1)));
+    }
+
     fn while_another_fetches_a_held_value_is_served_and_nothing_fails(store) {
         each_with(store, Policy::new(), |fixture, layer| {
             fixture.set(Fetched::new(1, ZERO));
