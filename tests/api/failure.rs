@@ -182,6 +182,10 @@ fn a_custom_backoff_may_read_its_slot() {
         fixture.clock.advance(HOUR);
         let hung = fixture.hold_fetch();
         fixture.clock.advance(MINUTE);
+        if fixture.kind.background {
+            // Its waiter abandons it. A curve that ran here too could find the fetch already over.
+            fixture.reported(2);
+        }
         assert_eq!(fixture.status().retry_in, Some(2 * HOUR));
         _ = hung.end(Err("down".into()));
     });
