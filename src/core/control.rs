@@ -150,11 +150,8 @@ pub(crate) fn trigger<T, O: Owner<T>>(owner: &O, forced: bool) -> Option<Permit<
                 Some(held) if held.times.is_early(now) => Reason::Early,
                 _ => Reason::Expired,
             };
-            let requirements = Requirements { began: now, ..Requirements::default() };
-            Permit::new(
-                owner,
-                locked.begin(Runner::Background(Priority::LOWEST), reason, requirements),
-            )
+            let runner = Runner::Background(Priority::LOWEST);
+            Permit::new(owner, locked.begin(runner, reason, Requirements::default()))
         })
     });
     permit.map(Permit::with_span)
