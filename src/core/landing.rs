@@ -191,19 +191,24 @@ pub(super) fn abandon_if_overdue<T>(owner: &impl Owner<T>, now: Time) {
         locked.notice_fork();
         match &locked.inner.state {
             State::Running(running) if now >= running.abandon_at => {
-                Some((Arc::clone(&running.fetch.flight), locked.inner.failures.consecutive))
+                Some(Arc::clone(&running.fetch.flight))
             }
             _ => None,
         }
     });
     // A backoff curve that reads its slot would otherwise abandon the same fetch without end.
-    if let Some((flight, failures)) = overdue.filter(|(flight, _)| !flight.encloses_caller()) {
-        abandon(owner, &flight, failures);
+    if let Some(flight) = overdue.filter(|flight| !flight.encloses_caller()) {
+        abandon(owner, &flight);
     }
 }
 
 /// Fails `flight` as of its `abandon_at`, unless another call has.
-pub(super) fn abandon<T>(owner: &impl Owner<T>, flight: &Arc<Flight>, failures: u32) {
+pub(super) fn abandon<T>(owner: &impl Owner<T>, flight: &Arc<Flight>) {
+    // A failure that has been counted must not reach the backoff again.
+    let failures = update(owner, |locked| {
+        locked.inner.state.is_running(flight).then_some(locked.inner.failures.consecutive)
+    });
+    let Some(failures) = failures else { return };
     update_with_backoff(owner, flight, failures, |locked, pause| {
         if let Some(ended) = locked.end(flight) {
             locked.fail(&ended, &Error::Abandoned, ended.abandon_at, pause);

@@ -212,10 +212,7 @@ impl<T, P: Deref<Target: Owner<T> + Sized>> Permit<T, P> {
         let (flight, failures) = (&context.flight, context.failures);
         let (landed, label) = match &outcome {
             _ if at >= context.abandon_at => {
-                // If another call has counted this failure, the backoff must not hear of it again.
-                if update(owner, |locked| locked.inner.state.is_running(flight)) {
-                    abandon(owner, flight, failures);
-                }
+                abandon(owner, flight);
                 (CallerResult::Nothing(Error::Abandoned), OutcomeLabel::Abandoned)
             }
             Outcome::Failed(..) => update_with_backoff(owner, flight, failures, |locked, pause| {
