@@ -237,8 +237,7 @@ fn the_late_end_of_an_abandoned_fetch_does_not_reach_the_backoff() {
     let slot = Slot::new().with_policy(policy).with_clock(clock.clone());
     let late = slot.get(|_| {
         clock.advance(MINUTE);
-        let status = std::thread::scope(|scope| scope.spawn(|| slot.status()).join().unwrap());
-        assert_eq!(status.consecutive_failures, 1);
+        assert_eq!(at_once(1, |_| slot.status().consecutive_failures), [1]);
         Ok(Fetched::forever(1))
     });
     assert!(matches!(late, Err(Error::Abandoned)));

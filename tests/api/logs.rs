@@ -1,7 +1,6 @@
 //! What is logged, and what is never shown.
 
 use std::fmt;
-use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
 use ::log::Level::{Debug, Error, Info, Warn};
@@ -78,13 +77,11 @@ fn lines_carry_the_name_and_one_ends_a_run_of_logged_failures() {
 #[test]
 #[cfg_attr(not(feature = "log"), ignore = "needs the feature `log`")]
 fn a_failure_that_only_a_timeout_logged_has_a_line_for_its_end() {
-    let (lines, slot) = (Lines::with("slow flags"), Arc::new(Slot::new().with_name("slow flags")));
+    let (lines, slot) = (Lines::with("slow flags"), Slot::new().with_name("slow flags"));
     assert!(slot.get(|_| Err("told".into())).is_err());
     let fetched = slot.get(|_| {
-        let theirs = Arc::clone(&slot);
-        let hasty =
-            move || theirs.get_with(Access::new().timeout(ZERO), |_| unreachable!()).is_err();
-        assert!(std::thread::spawn(hasty).join().unwrap());
+        let hasty = |_| slot.get_with(Access::new().timeout(ZERO), |_| unreachable!()).is_err();
+        assert_eq!(at_once(1, hasty), [true]);
         Ok(Fetched::forever(1))
     });
     assert!(fetched.is_ok());
