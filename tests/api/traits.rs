@@ -6,6 +6,7 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 use freshslot::*;
 
 /// A value with no traits but the automatic ones.
+#[allow(dead_code, reason = "Rust 1.85 overlooks a use inside `const _`")]
 enum Bare {}
 
 macro_rules! assert_impl {
