@@ -239,24 +239,20 @@ fn the_answer_of_a_call_whose_eviction_hook_panics_is_not_leaked() {
 
 #[test]
 fn a_long_queue_keeps_the_fetches_that_have_a_value_or_a_waiter() {
-    let (tell, told) = mpsc::channel();
-    let gate = Arc::new(OnceLock::<()>::new());
-    let theirs = Arc::clone(&gate);
-    let cache = Cache::new(10_000).in_background(move |&key, _| {
-        tell.send(key)?;
-        eventually(|| theirs.get().is_some());
-        Ok(Fetched::forever(10 * key))
-    });
+    let (cache, fetches) = scripted();
+    cache.set_capacity(10_000);
     let cache = cache.max_refreshes(1).max_loads(1);
     (1..=2000).for_each(|key| read_stale(&cache, key));
     assert!(cache.get_with(&3000, HASTY).is_err());
-    assert_eq!(told.iter().take(2).sum::<u32>(), 3001);
+    let running: Vec<_> = fetches.iter().take(2).collect();
+    assert_eq!(running.iter().map(|fetch| fetch.key).sum::<u32>(), 3001);
     let theirs = cache.clone();
     let patient = waiter(move || *theirs.get(&3001).unwrap());
     (4000..6000).for_each(|key| assert!(cache.get_with(&key, HASTY).is_err()));
     assert!((2..=2000).chain([3001]).all(|key| cache.status(&key).refreshing));
 
-    gate.set(()).unwrap();
+    drop(running);
+    fetches.into_iter().filter(|fetch| [2000, 3001].contains(&fetch.key)).take(2).for_each(drop);
     assert_eq!(patient.join().unwrap(), 30_010);
     eventually(|| *cache.peek(&2000).unwrap() == 20_000);
     assert!(cache.shutdown_timeout(MINUTE));
