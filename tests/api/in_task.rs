@@ -1,5 +1,5 @@
 //! What a task adds to the tests that run through every type. It is polled by hand here, and
-//! `runtime-tests/` has the real runtimes.
+//! `tests/runtime/` has the real runtimes.
 
 use std::cell::Cell;
 use std::future::pending;

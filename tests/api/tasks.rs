@@ -1,5 +1,5 @@
 //! What async callers add to the other tests: being dropped, and sharing a thread. They are polled
-//! by hand here. `runtime-tests/` has the real runtimes.
+//! by hand here. `tests/runtime/` has the real runtimes.
 
 use std::cell::{Cell, RefCell};
 use std::future::{pending, poll_fn};

@@ -1,9 +1,9 @@
 //! The stress run on a slot's task, on each runtime.
 
-#[path = "../../tests/common/any_type.rs"]
+#[path = "../../common/any_type.rs"]
 #[expect(dead_code, reason = "nothing is shut down here")]
 mod any_type;
-#[path = "../../tests/common/stress.rs"]
+#[path = "../../common/stress.rs"]
 #[allow(dead_code, reason = "it has a part for caches")]
 mod stress;
 

@@ -31,5 +31,5 @@ fn run(builder: &mut Builder) -> Handle {
 
 // Here and not in freshslot, whose examples would then compile tokio and async-trait.
 #[cfg(doctest)]
-#[doc = include_str!("../../docs/recipes.md")]
+#[doc = include_str!("../../../docs/recipes.md")]
 struct Recipes;

@@ -1,9 +1,9 @@
 //! `in_task` on tokio (both flavours, and paused) and smol: the model test, the stress run, and
 //! what only a real runtime shows.
 
-#[path = "../../tests/common/model.rs"]
+#[path = "../../common/model.rs"]
 mod model;
-#[path = "../../tests/api/support/mod.rs"]
+#[path = "../../api/support/mod.rs"]
 #[allow(dead_code, unused_imports, reason = "the model needs only a part")]
 mod support;
 
