@@ -56,17 +56,81 @@ impl Source for Portable {
 
 #[cfg(all(target_os = "linux", not(freshslot_std_clock)))]
 mod linux {
-    use rustix::time::{ClockId, clock_gettime};
+    use std::mem::MaybeUninit;
 
+    use libc::{CLOCK_BOOTTIME, CLOCK_REALTIME, CLOCK_REALTIME_COARSE, clockid_t};
+
+    use self::c::{clock_gettime, timespec};
     use super::{Portable, Source};
+
+    #[cfg(not(all(
+        target_env = "musl",
+        any(
+            target_arch = "arm",
+            target_arch = "mips",
+            target_arch = "powerpc",
+            target_arch = "x86"
+        )
+    )))]
+    use libc as c;
+
+    /// On these 32-bit targets the `libc` crate names musl's old function, which fails from 2038
+    /// on. `SystemTime` does too, so this declares the function that musl 1.2 put in its place.
+    #[cfg(all(
+        target_env = "musl",
+        any(
+            target_arch = "arm",
+            target_arch = "mips",
+            target_arch = "powerpc",
+            target_arch = "x86"
+        )
+    ))]
+    mod c {
+        use std::ffi::c_int;
+
+        #[repr(C)]
+        #[allow(non_camel_case_types)]
+        pub struct timespec {
+            pub tv_sec: i64,
+            #[cfg(target_endian = "big")]
+            padding: i32,
+            pub tv_nsec: i32,
+            #[cfg(target_endian = "little")]
+            padding: i32,
+        }
+
+        // SAFETY: this is the declaration in musl's `time.h`.
+        #[allow(unsafe_code)]
+        unsafe extern "C" {
+            #[link_name = "__clock_gettime64"]
+            pub fn clock_gettime(clock: libc::clockid_t, time: *mut timespec) -> c_int;
+        }
+    }
 
     pub(in crate::sys::clock) struct Linux;
 
-    /// Linux keeps these clocks between zero and `i64::MAX` nanoseconds, so nothing wraps.
+    /// The C library finds the vDSO however the program is linked, so this makes no system call.
     #[inline]
-    fn read(id: ClockId) -> u64 {
-        let time = clock_gettime(id);
-        time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
+    #[allow(unsafe_code)]
+    fn read(clock: clockid_t) -> Option<u64> {
+        let mut time = MaybeUninit::<timespec>::uninit();
+        let time = time.as_mut_ptr();
+        // SAFETY: the function writes one `timespec` and keeps no pointer. It is thread-safe, and
+        // asks nothing else of its caller. If it returns zero, it has written both of these fields.
+        let (seconds, nanos) = unsafe {
+            if clock_gettime(clock, time) != 0 {
+                return None;
+            }
+            ((*time).tv_sec, (*time).tv_nsec)
+        };
+        // Linux keeps these clocks between zero and `i64::MAX` nanoseconds, so nothing wraps.
+        Some(seconds as u64 * 1_000_000_000 + nanos as u64)
+    }
+
+    /// With a 32-bit glibc, `read` fails for a wall clock from 2038 on, and `SystemTime` does not.
+    #[cold]
+    fn wall_after_2038() -> u64 {
+        Portable.wall()
     }
 
     impl Source for Linux {
@@ -76,7 +140,7 @@ mod linux {
         }
 
         fn steady(&self) -> u64 {
-            read(ClockId::Boottime)
+            read(CLOCK_BOOTTIME).expect("Linux has had CLOCK_BOOTTIME since 2.6.39")
         }
 
         fn awake(&self) -> u64 {
@@ -84,12 +148,12 @@ mod linux {
         }
 
         fn wall(&self) -> u64 {
-            read(ClockId::Realtime)
+            read(CLOCK_REALTIME).unwrap_or_else(wall_after_2038)
         }
 
         #[inline]
         fn coarse_wall(&self) -> u64 {
-            read(ClockId::RealtimeCoarse)
+            read(CLOCK_REALTIME_COARSE).unwrap_or_else(wall_after_2038)
         }
 
         /// On this target `time` is one load in the vDSO, which `.ci/hit` checks. Elsewhere it may
