@@ -7,7 +7,7 @@ use crate::table::threads_label;
 
 const PATH: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/benchmark.svg");
 const WIDTH: f64 = 760.0;
-const LABELS: f64 = 200.0;
+const LABELS: f64 = 220.0;
 const TOP: f64 = 68.0;
 const ROW: f64 = 26.0;
 

@@ -6,11 +6,13 @@
 
 mod allocator;
 mod awaited;
-mod baseline;
 mod chart;
+mod experts;
 mod harness;
+mod held;
 mod keep_fresh;
 mod keyed;
+mod outage;
 mod reads;
 mod refresh;
 mod short_ttl;
@@ -19,14 +21,17 @@ mod steady_load;
 mod table;
 
 use std::path::PathBuf;
-use std::process::ExitCode;
+use std::process::{Command, ExitCode};
 use std::time::Duration;
 
 /// Long enough that nothing expires in a run.
 const TTL: Duration = Duration::from_secs(3600);
 
+/// No name contains another, so that each picks one group.
 const GROUPS: &[(&str, fn())] = &[
     ("reads", reads::run),
+    ("experts", reads::run_experts),
+    ("held", held::run),
     ("variants", reads::run_variants),
     ("short-ttl", short_ttl::run),
     ("refresh", refresh::run),
@@ -34,20 +39,17 @@ const GROUPS: &[(&str, fn())] = &[
     ("async", awaited::run),
     ("steady-load", steady_load::run),
     ("keep-fresh", keep_fresh::run),
+    ("outage", outage::run),
     ("keyed-hits", keyed::speed::hits),
     ("keyed-strings", keyed::speed::string_hits),
     ("keyed-million", keyed::speed::large_hits),
     ("keyed-mixed", keyed::speed::mixed),
-    ("keyed-size", keyed::size::run),
-    ("hit-ratio", keyed::hit_ratio::run),
-    // Last, because the threads that it starts slow every write after them.
     ("keyed-misses", keyed::speed::misses),
+    ("keyed-size", keyed::size::run),
+    ("keyed-states", keyed::states::run),
+    ("keyed-removal", keyed::removal::run),
+    ("hit-ratio", keyed::hit_ratio::run),
 ];
-
-/// Whether `released` is the release. If not, a group must leave it out.
-fn has_release() -> bool {
-    released::COMMIT.is_some()
-}
 
 /// An argument with a dot or a slash in it names a trace, and not a group.
 fn is_path(arg: &str) -> bool {
@@ -69,15 +71,19 @@ fn main() -> ExitCode {
         eprintln!("no group's name contains `{unknown}`; there are: {}", names.join(", "));
         return ExitCode::FAILURE;
     }
-    match released::COMMIT {
-        Some(commit) => println!("\"released\" is commit {commit}."),
-        None => println!("The release is left out, because git history does not have it."),
-    }
-    baseline::run();
-    for (name, run) in GROUPS {
-        if filters.is_empty() || filters.iter().any(|filter| name.contains(filter)) {
-            run();
-        }
+    let is_picked = |name: &str| filters.is_empty() || filters.iter().any(|f| name.contains(f));
+    match Vec::from_iter(GROUPS.iter().filter(|(name, _)| is_picked(name)))[..] {
+        [(_, run)] => run(),
+        ref groups if groups.iter().all(|(name, _)| run_apart(name)) => {}
+        _ => return ExitCode::FAILURE,
     }
     ExitCode::SUCCESS
+}
+
+/// Runs a group in a process of its own, because the threads that one group starts would slow
+/// every `ArcSwap` write in the next. Returns whether it succeeded.
+fn run_apart(group: &str) -> bool {
+    let options = std::env::args().skip(1).filter(|arg| arg.starts_with('-') || is_path(arg));
+    let program = std::env::current_exe().expect("the benchmark's own path");
+    Command::new(program).arg(group).args(options).status().expect("a new process").success()
 }

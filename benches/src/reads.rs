@@ -11,21 +11,19 @@ use freshslot::{
     Access, Attempt, Backoff, BoxError, Error, Fetched, Policy, Reader, Slot, Snapshot,
 };
 
-use crate::baseline::{self, LOAD_AND_TIME, TIME};
+use crate::experts::{self, ARC_SWAP, HAZARC, LOAD_AND_TIME, LOCAL_CACHE, TIME};
 use crate::harness::{Bench, handle};
-use crate::{TTL, chart, has_release};
+use crate::{TTL, chart};
 
-const GET: &str = "Slot::get";
+pub const GET: &str = "Slot::get";
 const WRAPPED: &str = "Slot::get behind fn config()";
 const GET_LOOP: &str = "Slot::get in a loop";
 const READER_LOOP: &str = "reader.get in a loop";
 const LOCK_LOOP: &str = "RwLock in a loop";
-const READER: &str = "reader.get";
+pub const READER: &str = "reader.get";
 const LOCAL: &str = "reader.get in thread_local!";
 const PEEK: &str = "reader.peek, kept fresh";
-const RELEASED_GET: &str = "released Slot::get";
-const RELEASED_READER: &str = "released reader.get";
-const LOCK: &str = "RwLock<Arc<T>> + Instant";
+pub const LOCK: &str = "RwLock<Arc<T>> + Instant";
 const CACHED: &str = "cached #[once]";
 const QUICK: &str = "quick_cache + Instant";
 const MOKA: &str = "moka";
@@ -33,10 +31,10 @@ const MOKA: &str = "moka";
 static SLOT: Slot<u64> = Slot::new();
 
 thread_local! {
-    static LOCAL_READER: RefCell<Reader<'static, u64>> = RefCell::new(SLOT.reader());
+    pub static LOCAL_READER: RefCell<Reader<'static, u64>> = RefCell::new(SLOT.reader());
 }
 
-fn fetch(_: &Attempt<'_, u64>) -> Result<Fetched<u64>, BoxError> {
+pub fn fetch(_: &Attempt<'_, u64>) -> Result<Fetched<u64>, BoxError> {
     Ok(Fetched::new(7, TTL))
 }
 
@@ -63,6 +61,10 @@ fn once() -> Arc<u64> {
 pub struct Locked(pub RwLock<(Arc<u64>, Instant)>);
 
 impl Locked {
+    pub fn new() -> Self {
+        Self(RwLock::new((Arc::new(7), Instant::now() + TTL)))
+    }
+
     pub fn get(&self, fetch: impl FnOnce() -> u64) -> Arc<u64> {
         let held = self.0.read().unwrap();
         if Instant::now() < held.1 {
@@ -77,42 +79,37 @@ impl Locked {
     }
 }
 
-/// A fresh value, against the peers and the baselines.
+/// The ways to read a slot that have an expert's counterpart.
+fn add_ours<'a>(bench: &mut Bench<'a>, slot: &'a Slot<u64>) {
+    bench.add_handler(GET, move || *slot.get(fetch).unwrap());
+    bench.add_handler(WRAPPED, || *config().unwrap());
+    bench.add_loop(READER, move |calls, _| {
+        let mut reader = slot.reader();
+        handle_each(calls, move || *reader.get(fetch).unwrap());
+    });
+    bench.add_handler(LOCAL, || LOCAL_READER.with_borrow_mut(|reader| *reader.get(fetch).unwrap()));
+}
+
+/// A fresh value, against every peer.
 pub fn run() {
-    let (slot, old) = (Slot::new(), released::Slot::new());
+    let (slot, locked) = (Slot::new(), Locked::new());
     let background = Slot::new().in_background(fetch).keep_fresh();
     background.get().unwrap();
-    let locked = Locked(RwLock::new((Arc::new(7), Instant::now() + TTL)));
     let moka = moka::sync::Cache::builder().time_to_live(TTL).build();
     let quick = quick_cache::sync::Cache::new(16);
     quick.insert(0, (Arc::new(7), Instant::now() + TTL));
 
     let mut bench = Bench::new();
-    bench.add_handler(GET, || *slot.get(fetch).unwrap());
-    bench.add_handler(WRAPPED, || *config().unwrap());
-    bench.add_loop(READER, |calls, _| {
-        let mut reader = slot.reader();
-        handle_each(calls, move || *reader.get(fetch).unwrap());
-    });
-    bench.add_handler(LOCAL, || LOCAL_READER.with_borrow_mut(|reader| *reader.get(fetch).unwrap()));
+    add_ours(&mut bench, &slot);
     bench.add_loop(PEEK, |calls, _| {
         let mut reader = background.reader();
         handle_each(calls, move || *reader.peek().unwrap());
     });
-    if has_release() {
-        let fetch = |_: &released::Attempt<'_, u64>| Ok(released::Fetched::new(7, TTL));
-        let old = &old;
-        bench.add_handler(RELEASED_GET, move || *old.get(fetch).unwrap());
-        bench.add_loop(RELEASED_READER, move |calls, _| {
-            let mut reader = old.reader();
-            handle_each(calls, move || *reader.get(fetch).unwrap());
-        });
-    }
+    experts::add(&mut bench);
     bench.add_handler(LOCK, || *locked.get(|| 7));
     bench.add_handler(CACHED, || *once());
     bench.add_handler(QUICK, || *quick.get(&0).filter(|held| Instant::now() < held.1).unwrap().0);
     bench.add_handler(MOKA, || *moka.get_with(0, || Arc::new(7)));
-    baseline::add(&mut bench);
 
     bench.add(GET_LOOP, || take(*slot.get(fetch).unwrap()));
     bench.add_loop(READER_LOOP, |calls, _| {
@@ -129,20 +126,28 @@ pub fn run() {
     for name in [GET_LOOP, READER_LOOP] {
         bench.print_speedup(name, name, &[LOCK_LOOP]);
     }
-    bench.print_heading("speed-up over cached");
-    for name in [GET, READER] {
-        bench.print_speedup(name, name, &[CACHED]);
-    }
-    bench.print_heading("cost");
-    let mut costs = vec![(GET, LOAD_AND_TIME), (READER, TIME)];
-    if has_release() {
-        costs.extend([(GET, RELEASED_GET), (READER, RELEASED_READER)]);
-    }
-    for (ours, base) in costs {
-        bench.print_cost(&format!("{ours} against {base}"), ours, base);
-    }
     if std::env::args().any(|argument| argument == "--chart") {
-        chart::draw(&times, &[PEEK, READER, GET], &[LOCK, CACHED, QUICK, MOKA]);
+        let peers = [LOCAL_CACHE, HAZARC, ARC_SWAP, LOCK, CACHED, QUICK, MOKA];
+        chart::draw(&times, &[LOCAL, GET], &peers);
+    }
+}
+
+/// A fresh value, against what an expert would write and the least that a read could cost.
+pub fn run_experts() {
+    let slot = Slot::new();
+    let mut bench = Bench::new().sample_time(Duration::from_millis(1)).rounds(61);
+    add_ours(&mut bench, &slot);
+    experts::add(&mut bench);
+    bench.print_heading("speed-up over an expert's read");
+    for (ours, peer) in [
+        (GET, LOAD_AND_TIME),
+        (WRAPPED, LOAD_AND_TIME),
+        (GET, ARC_SWAP),
+        (GET, HAZARC),
+        (LOCAL, LOCAL_CACHE),
+        (READER, TIME),
+    ] {
+        bench.print_speedup(&format!("{ours} over {peer}"), ours, &[peer]);
     }
 }
 

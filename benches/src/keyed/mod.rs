@@ -1,8 +1,10 @@
 //! The keyed caches side by side, each filled through its own `get`.
 
 pub mod hit_ratio;
+pub mod removal;
 pub mod size;
 pub mod speed;
+pub mod states;
 
 use std::convert::Infallible;
 use std::hash::Hash;
@@ -32,13 +34,11 @@ struct Ours<K, const BY_FREQUENCY: bool>(Cache<K, u64>);
 
 type Recency<K = u64> = Ours<K, false>;
 type Frequency<K = u64> = Ours<K, true>;
-type Released<K = u64> = released::Cache<K, u64>;
 type Quick<K = u64> = quick_cache::sync::Cache<K, (u64, Instant)>;
 type Moka<K = u64> = moka::sync::Cache<K, u64>;
 
 const RECENCY: &str = "Recency";
 const FREQUENCY: &str = "Frequency";
-const RELEASED: &str = "released";
 const QUICK: &str = "quick_cache + Instant";
 const MOKA: &str = "moka";
 
@@ -53,19 +53,6 @@ impl<K: Key, const BY_FREQUENCY: bool> Keyed<K> for Ours<K, BY_FREQUENCY> {
     #[inline(always)]
     fn read(&self, key: &K, fetch: impl FnOnce() -> u64) -> u64 {
         *self.0.get(key, |_| Ok(Fetched::new(fetch(), TTL))).unwrap()
-    }
-}
-
-impl<K: Key> Keyed<K> for Released<K> {
-    const NAME: &str = RELEASED;
-
-    fn with_capacity(entries: u64) -> Self {
-        Self::new(entries)
-    }
-
-    #[inline(always)]
-    fn read(&self, key: &K, fetch: impl FnOnce() -> u64) -> u64 {
-        *self.get(key, |_| Ok(released::Fetched::new(fetch(), TTL))).unwrap()
     }
 }
 

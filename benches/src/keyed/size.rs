@@ -5,10 +5,9 @@ use std::time::Duration;
 use super::*;
 use crate::allocator::usage;
 use crate::harness::timed;
-use crate::has_release;
 use crate::table::{print_heading, print_row};
 
-const SIZES: [u64; 3] = [100_000, 300_000, 1_000_000];
+const SIZES: [u64; 2] = [100_000, 1_000_000];
 
 const FIGURES: [&str; 5] = [
     "heap bytes for each entry",
@@ -69,9 +68,7 @@ fn row<C: Keyed<u64>>() -> (&'static str, [[f64; FIGURES.len()]; SIZES.len()]) {
 
 pub fn run() {
     // moka is last, because it frees its memory some time after it is dropped.
-    let mut rows = vec![row::<Recency>(), row::<Frequency>(), row::<Quick>()];
-    rows.extend(has_release().then(row::<Released>));
-    rows.push(row::<Moka>());
+    let rows = [row::<Recency>(), row::<Frequency>(), row::<Quick>(), row::<Moka>()];
     for (figure, title) in FIGURES.into_iter().enumerate() {
         print_heading(&format!("{title}, by entries"), &SIZES.map(|size| size.to_string()));
         for (name, row) in &rows {

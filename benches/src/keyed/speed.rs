@@ -12,7 +12,6 @@ use rand::{RngExt, SeedableRng};
 
 use super::*;
 use crate::harness::Bench;
-use crate::has_release;
 use crate::table::print_row;
 
 const KEYS: u64 = 10_000;
@@ -24,9 +23,6 @@ macro_rules! for_each_cache {
     ($function:ident::<$key:ty>($($argument:expr),*)) => {{
         $function::<$key, Recency<$key>>($($argument),*);
         $function::<$key, Frequency<$key>>($($argument),*);
-        if has_release() {
-            $function::<$key, Released<$key>>($($argument),*);
-        }
         $function::<$key, Quick<$key>>($($argument),*);
         $function::<$key, Moka<$key>>($($argument),*);
     }};
@@ -34,10 +30,8 @@ macro_rules! for_each_cache {
 
 fn compare(bench: &Bench<'_>, title: &str) {
     bench.print_times(title);
-    for ours in [RECENCY, FREQUENCY] {
-        for peer in [QUICK, MOKA].into_iter().chain(has_release().then_some(RELEASED)) {
-            bench.print_speedup(&format!("{ours} over {peer}"), ours, &[peer]);
-        }
+    for peer in [QUICK, MOKA] {
+        bench.print_speedup(&format!("{RECENCY} over {peer}"), RECENCY, &[peer]);
     }
 }
 
@@ -116,7 +110,7 @@ fn reach_peak(threads: usize) {
     thread::scope(|scope| (0..threads).for_each(|_| _ = scope.spawn(read)));
 }
 
-/// A peak slows each later `ArcSwap` write in its process, so this group must be the last to run.
+/// A peak slows each later `ArcSwap` write in its process.
 pub fn misses() {
     for peak in [1, 64, 512] {
         reach_peak(peak);
