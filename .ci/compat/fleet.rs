@@ -3,9 +3,10 @@
 //!
 //! `.ci/released` builds this with the release as the crate `released`, and with the release's
 //! features. `file` came with pauses, `set` and `invalidate`, so here it stands for all four.
+//! With a release that has `Layer::rotating`, every test runs both without it and with it.
 
 #![cfg(all(feature = "json", feature = "redis"))]
-#![allow(unexpected_cfgs, dead_code, reason = "the first release lacks `file`")]
+#![allow(unexpected_cfgs, dead_code, reason = "early releases lack `file` or `rotating`")]
 
 use std::net::TcpListener;
 use std::path::PathBuf;
@@ -55,7 +56,7 @@ trait LaterVersion: Version {
 }
 
 macro_rules! version {
-    ($module:ident, $krate:ident, is_later: $is_later:meta) => {
+    ($module:ident, $krate:ident, is_later: $is_later:meta, can_rotate: $can_rotate:meta) => {
         mod $module {
             use ::$krate::{Fetched, Json, Layer, Policy, RedisStore, Slot, Snapshot};
 
@@ -64,20 +65,22 @@ macro_rules! version {
             pub struct Library;
 
             fn layer(store: &Store) -> Layer<String> {
-                let layer = match store {
-                    Store::Redis(server) => {
+                let layer = match &store.place {
+                    Place::Redis(server) => {
                         let store = RedisStore::open(&server.url).unwrap().timeout(MINUTE);
                         Layer::new(store, NAMESPACE, Json)
                     }
                     #[cfg(feature = "file")]
-                    Store::Files(directory) => {
+                    Place::Files(directory) => {
                         let store = ::$krate::FileStore::open(&directory.0).unwrap();
                         Layer::new(store, NAMESPACE, Json)
                     }
                 };
                 #[cfg($is_later)]
                 let layer = layer.share_pauses();
-                layer.lease(HOUR)
+                #[cfg($can_rotate)]
+                let layer = if store.is_rotating { layer.rotating() } else { layer };
+                layer.lease(store.lease)
             }
 
             impl Version for Library {
@@ -136,13 +139,19 @@ macro_rules! version {
     };
 }
 
-version!(old, released, is_later: feature = "file");
-version!(new, freshslot, is_later: all());
+version!(old, released, is_later: feature = "file", can_rotate: feature = "rotating");
+version!(new, freshslot, is_later: all(), can_rotate: all());
+
+fn on_each_place(is_rotating: bool, test: impl Fn(&Store)) {
+    test(&Store { place: Place::Redis(Server::start()), is_rotating, lease: HOUR });
+    #[cfg(feature = "file")]
+    test(&Store { place: Place::Files(Directory::new()), is_rotating, lease: HOUR });
+}
 
 fn on_each_store(test: impl Fn(&Store)) {
-    test(&Store::Redis(Server::start()));
-    #[cfg(feature = "file")]
-    test(&Store::Files(Directory::new()));
+    on_each_place(false, &test);
+    #[cfg(feature = "rotating")]
+    on_each_place(true, &test);
 }
 
 fn in_both_directions(test: impl Fn(&Store, &dyn Version, &dyn Version)) {
@@ -328,7 +337,59 @@ mod later_releases {
     }
 }
 
-enum Store {
+#[cfg(feature = "rotating")]
+mod logins {
+    use super::*;
+
+    const VERSIONS: [&dyn LaterVersion; 2] = [&old::Library, &new::Library];
+
+    /// Every token has expired as it arrives, so each read that gets the lease spends one.
+    #[test]
+    fn a_mixed_fleet_spends_each_token_once() {
+        on_each_place(true, |store| {
+            old::Library.read(store, KEY, MINUTE, &|_| ("0", Duration::ZERO)).unwrap();
+            let valid = AtomicU32::new(0);
+            let spend: &(dyn Fn(Option<&str>) -> (&'static str, Duration) + Sync) = &|previous| {
+                let token = valid.fetch_add(1, SeqCst);
+                assert_eq!(previous, Some(token.to_string().as_str()));
+                ((token + 1).to_string().leak(), Duration::ZERO)
+            };
+            let refresh = |version: &dyn LaterVersion| {
+                version.read(store, KEY, MINUTE, spend).unwrap();
+            };
+            VERSIONS.repeat(2).into_iter().for_each(refresh);
+            assert_eq!(valid.load(SeqCst), 4, "each took its turn with the other's token");
+            thread::scope(|scope| {
+                for version in VERSIONS.repeat(3) {
+                    scope.spawn(move || (0..5).for_each(|_| refresh(version)));
+                }
+            });
+            assert!(valid.load(SeqCst) > 4);
+        });
+    }
+
+    #[test]
+    fn on_files_the_other_s_lease_lasts_for_as_long_as_its_holder() {
+        for [holder, other] in [VERSIONS, [VERSIONS[1], VERSIONS[0]]] {
+            let (place, lease) = (Place::Files(Directory::new()), Duration::from_millis(50));
+            let store = &Store { place, is_rotating: true, lease };
+            during_a_fetch(store, holder, || {
+                let read = other.read(store, KEY, 10 * lease, &|_| ("the other's", HOUR));
+                read.expect_err("it waits for the holder, and times out");
+            });
+            assert_eq!(other.read_or(store, "the other's").unwrap(), "the holder's");
+        }
+    }
+}
+
+/// Where the versions meet, and the settings of their layers.
+struct Store {
+    place: Place,
+    is_rotating: bool,
+    lease: Duration,
+}
+
+enum Place {
     Redis(Server),
     #[cfg(feature = "file")]
     Files(Directory),
