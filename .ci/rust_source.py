@@ -1,4 +1,4 @@
-"""Reads Rust source as tokens, for `.ci/layout` and `loom-tests/planted`. It expands no macro."""
+"""Reads Rust source as tokens, for `.ci/planted`. It expands no macro."""
 
 import re
 from pathlib import Path

@@ -1,5 +1,5 @@
 //! One small model for each property, run on the crate's real source. `docs/testing.md` says what
-//! they leave out, and `../planted` proves that they can fail.
+//! they leave out, and `.ci/planted` proves that they can fail.
 
 mod background;
 mod cache;

@@ -12,7 +12,7 @@
 //! 4. No record goes back.
 //!
 //! Only the faults that the docs list as able to lose a login are an [excuse](ledger::Excuse).
-//! `FRESHSLOT_SEEDS=FROM..TO` picks the seeds. `.ci/lost-logins` shows that it finds planted faults.
+//! `FRESHSLOT_SEEDS=FROM..TO` picks the seeds. `.ci/planted` shows that it finds planted faults.
 
 mod ledger;
 mod process;

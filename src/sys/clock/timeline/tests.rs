@@ -1,5 +1,4 @@
-//! The timeline against scripted clocks. `.ci/hit planted` proves that these tests can fail, and
-//! builds them with nothing but `std` to do so.
+//! The timeline against scripted clocks. `.ci/planted clock` proves that these tests can fail.
 
 use std::cell::Cell;
 
