@@ -2,15 +2,16 @@
 //!
 //! A name lookup, a connect to a Unix socket and a native-tls handshake cannot be interrupted.
 
+use std::collections::VecDeque;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 use std::io::{self, ErrorKind};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::mpsc::{self, Sender};
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, PoisonError, Weak};
 use std::time::Duration;
 
 use crate::sys::clock::Clock;
 use crate::sys::pool::{NO_CAP, Pool, Worker};
+use crate::sys::sync::{Condvar, Mutex, lock};
 use crate::sys::time::Time;
 
 /// One for all stores, so that its bound on stuck threads holds however many are opened. It needs
@@ -34,20 +35,20 @@ pub(super) fn first_success<A: Hash + Send + 'static, R: Send + 'static>(
 ) -> io::Result<R> {
     let time_left = || (deadline - Clock::System.now()).duration();
     let head_start = time_left().div_f64(2.0 * addresses.len().max(1) as f64).min(MAX_HEAD_START);
-    let (step, (sender, results)) = (Arc::new(step), mpsc::channel());
+    let (step, results) = (Arc::new(step), Mailbox::new());
     let mut error = io::Error::other("the host name has no address");
     let (mut unfinished, mut addresses) = (addresses.len(), addresses.into_iter());
     while unfinished > 0 {
         if let Some(address) = addresses.next() {
             let (key, step) = (key_of(&address), Arc::clone(&step));
-            start(key, deadline, sender.clone(), move || step(address));
+            start(key, deadline, Arc::downgrade(&results), move || step(address));
         }
         let is_last = addresses.len() == 0;
-        match results.recv_timeout(if is_last { time_left() } else { head_start }) {
-            Ok(Ok(success)) => return Ok(success),
-            Ok(Err(cause)) => (error, unfinished) = (cause, unfinished - 1),
-            Err(_) if time_left().is_zero() => return Err(ErrorKind::TimedOut.into()),
-            Err(_) => {}
+        match results.take_within(if is_last { time_left() } else { head_start }) {
+            Some(Ok(success)) => return Ok(success),
+            Some(Err(cause)) => (error, unfinished) = (cause, unfinished - 1),
+            None if time_left().is_zero() => return Err(ErrorKind::TimedOut.into()),
+            None => {}
         }
     }
     Err(error)
@@ -62,23 +63,53 @@ fn key_of(address: &impl Hash) -> u64 {
 fn start<R: Send + 'static>(
     key: u64,
     deadline: Time,
-    result: Sender<io::Result<R>>,
+    results: Weak<Mailbox<io::Result<R>>>,
     step: impl FnOnce() -> io::Result<R> + Send + 'static,
 ) {
-    let (starting, started) = mpsc::channel::<()>();
+    let started = Mailbox::new();
+    let starting = Arc::downgrade(&started);
     POOL.submit(0, move |worker: Result<Worker<'_>, &io::Error>| {
-        _ = result.send(match worker {
-            Err(cause) => Err(io::Error::other(format!("no thread could start: {cause}"))),
+        let refusal = match worker {
+            Err(cause) => format!("no thread could start: {cause}"),
             Ok(worker) if !worker.set_deadline(key, deadline) => {
-                Err(io::Error::other("earlier connects timed out and are still stuck"))
+                "earlier connects timed out and are still stuck".to_owned()
             }
             Ok(_) => {
-                drop(starting);
-                catch_unwind(AssertUnwindSafe(step)).unwrap_or_else(|_| Err(panicked()))
+                Mailbox::post(&starting, ());
+                let result = catch_unwind(AssertUnwindSafe(step));
+                return Mailbox::post(&results, result.unwrap_or_else(|_| Err(panicked())));
             }
-        });
+        };
+        Mailbox::post(&results, Err(io::Error::other(refusal)));
+        Mailbox::post(&starting, ());
     });
-    _ = started.recv_timeout(THREAD_START);
+    started.take_within(THREAD_START);
+}
+
+/// A channel that a forked child can wait on. The standard library's channels park the thread. On
+/// macOS a thread parks on a Mach semaphore, which a child does not inherit, so it would crash.
+struct Mailbox<T> {
+    items: Mutex<VecDeque<T>>,
+    arrived: Condvar,
+}
+
+impl<T> Mailbox<T> {
+    fn new() -> Arc<Self> {
+        Arc::new(Self { items: Mutex::default(), arrived: Condvar::new() })
+    }
+
+    /// If the receiver has gone, `item` is dropped, which closes a connection that came too late.
+    fn post(to: &Weak<Self>, item: T) {
+        if let Some(mailbox) = to.upgrade() {
+            lock(&mailbox.items).push_back(item);
+            mailbox.arrived.notify_one();
+        }
+    }
+
+    fn take_within(&self, timeout: Duration) -> Option<T> {
+        let woken = self.arrived.wait_timeout_while(lock(&self.items), timeout, |it| it.is_empty());
+        woken.unwrap_or_else(PoisonError::into_inner).0.pop_front()
+    }
 }
 
 /// The redis crate's TLS panics if rustls cannot tell which provider to use.
@@ -94,6 +125,7 @@ mod tests {
     use std::io::{Read, Write};
     use std::net::{SocketAddr, TcpListener};
     use std::thread;
+    use std::time::Instant;
 
     use redis::RedisConnectionInfo;
 
@@ -142,6 +174,22 @@ mod tests {
             if address == 1 { Ok(address) } else { Err(ErrorKind::ConnectionRefused.into()) }
         });
         assert_eq!(result.unwrap(), 1);
+    }
+
+    /// Parking would use up the wake-up that this thread has given itself.
+    #[test]
+    fn waiting_does_not_park_the_thread() {
+        // On some systems, two threads that race to make the pool would park too.
+        LazyLock::force(&POOL);
+        thread::current().unpark();
+        let slow = |pause| {
+            thread::sleep(pause);
+            Ok(())
+        };
+        first_success(vec![Duration::from_millis(50)], Time::NEVER, slow).unwrap();
+        let start = Instant::now();
+        thread::park_timeout(MINUTE);
+        assert!(start.elapsed() < MINUTE / 2);
     }
 
     #[test]
