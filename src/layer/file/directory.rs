@@ -121,7 +121,7 @@ impl GroupLock<'_> {
             let mut file = sys::fs::create_new(&temporary)?;
             file.write_all(bytes)?;
             if durable {
-                file.sync_all()?;
+                sys::fs::sync_file(&file)?;
             }
             sys::fs::rename(&temporary, &directory.join(file_name))?;
             Ok(file)

@@ -16,7 +16,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 pub(crate) use self::os::{
-    check_private_dir, create_new, create_private_dir, is_locked, lock_new, sync_dir, unlock,
+    check_private_dir, create_new, create_private_dir, is_locked, lock_new, sync_dir, sync_file,
+    unlock,
 };
 #[cfg(unix)]
 use self::unix as os;

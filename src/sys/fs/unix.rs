@@ -34,23 +34,25 @@ pub(crate) fn check_private_dir(directory: &Metadata) -> io::Result<()> {
     Err(io::Error::new(ErrorKind::PermissionDenied, why))
 }
 
-/// Follows no link, and does not hang on a pipe.
-fn options() -> OpenOptions {
-    let mut options = OpenOptions::new();
+/// Follows no link, and does not hang on a pipe. An error calls the file `what`.
+fn open(options: &mut OpenOptions, path: &Path, what: &str) -> io::Result<File> {
     options.mode(0o600).custom_flags((OFlags::NOFOLLOW | OFlags::NONBLOCK).bits() as i32);
-    options
+    // No one error means a link. Most systems give `ELOOP`, FreeBSD `EMLINK`, and NetBSD `EFTYPE`.
+    match options.open(path) {
+        Err(error) if error.kind() != ErrorKind::NotFound && path.is_symlink() => {
+            Err(io::Error::new(ErrorKind::PermissionDenied, format!("{what} is a link")))
+        }
+        result => result,
+    }
 }
 
 pub(super) fn open_private(path: &Path) -> io::Result<File> {
-    let why = match options().read(true).open(path) {
-        Err(error) if Errno::from_io_error(&error) == Some(Errno::LOOP) => "it is a link",
-        Err(error) => return Err(error),
-        Ok(file) => match file.metadata()? {
-            it if !it.is_file() => "it is not a plain file",
-            it if it.uid() != geteuid().as_raw() => "it belongs to another user",
-            it if it.mode() & OTHERS_MAY_WRITE != 0 => "others may write to it",
-            _ => return Ok(file),
-        },
+    let file = open(File::options().read(true), path, "it")?;
+    let why = match file.metadata()? {
+        it if !it.is_file() => "it is not a plain file",
+        it if it.uid() != geteuid().as_raw() => "it belongs to another user",
+        it if it.mode() & OTHERS_MAY_WRITE != 0 => "others may write to it",
+        _ => return Ok(file),
     };
     Err(io::Error::new(ErrorKind::PermissionDenied, why))
 }
@@ -58,7 +60,7 @@ pub(super) fn open_private(path: &Path) -> io::Result<File> {
 /// Creates a private file, to write it. While it is open it can be locked, renamed, replaced and
 /// removed, and others can read it.
 pub(crate) fn create_new(path: &Path) -> io::Result<File> {
-    options().write(true).create_new(true).open(path)
+    open(File::options().write(true).create_new(true), path, "a temporary file")
 }
 
 /// Whether `error` may only mean that somebody has the file open. Here that stops nothing.
@@ -66,16 +68,35 @@ pub(super) fn is_busy(_: &io::Error) -> bool {
     false
 }
 
+/// Makes what was written to a file survive a loss of power.
+pub(crate) fn sync_file(file: &File) -> io::Result<()> {
+    match file.sync_all() {
+        #[cfg(target_vendor = "apple")]
+        Err(error) => fsync_if_unsupported(file, error),
+        result => result,
+    }
+}
+
+/// On Apple's systems `sync_all` is `F_FULLFSYNC`, which SMB mounts and some drives refuse. Any
+/// other error stands, since a second sync can succeed although the first has lost the data.
+#[cfg(any(target_vendor = "apple", test))]
+fn fsync_if_unsupported(file: &File, error: io::Error) -> io::Result<()> {
+    match Errno::from_io_error(&error) {
+        Some(Errno::NOTSUP | Errno::NOTTY | Errno::INVAL) => Ok(rustix::fs::fsync(file)?),
+        _ => Err(error),
+    }
+}
+
 /// Makes the renames in a directory survive a loss of power.
 pub(crate) fn sync_dir(path: &Path) -> io::Result<()> {
-    File::open(path)?.sync_all()
+    sync_file(&File::open(path)?)
 }
 
 /// Opens or creates a private file and locks it, or fails with `WouldBlock` if somebody has the lock.
 /// Closing the file, or dying, frees it.
 pub(super) fn open_locked(path: &Path) -> io::Result<File> {
     // NFS grants an exclusive lock only to a writer.
-    let file = options().write(true).create(true).open(path)?;
+    let file = open(File::options().write(true).create(true), path, "a lock file")?;
     flock(&file, FlockOperation::NonBlockingLockExclusive)?;
     Ok(file)
 }
@@ -107,5 +128,44 @@ fn try_flock(file: &File, operation: FlockOperation) -> io::Result<bool> {
         Ok(()) => Ok(true),
         Err(Errno::WOULDBLOCK) => Ok(false),
         Err(error) => Err(error.into()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+    use std::os::unix::fs::symlink;
+
+    use super::*;
+    use crate::sys::random::random;
+
+    #[test]
+    fn only_a_full_sync_that_is_unsupported_falls_back_to_fsync() {
+        let path = std::env::temp_dir().join(format!("freshslot-{:x}", random()));
+        let (file, device) = (create_new(&path).unwrap(), File::open("/dev/null").unwrap());
+        remove_file(path).unwrap();
+        let after = |file, errno: Errno| fsync_if_unsupported(file, errno.into());
+        for errno in [Errno::NOTSUP, Errno::NOTTY, Errno::INVAL] {
+            after(&file, errno).unwrap();
+        }
+        for errno in [Errno::IO, Errno::NOSPC] {
+            assert_eq!(Errno::from_io_error(&after(&file, errno).unwrap_err()), Some(errno));
+        }
+        assert_eq!(after(&device, Errno::NOTSUP).is_ok(), rustix::fs::fsync(&device).is_ok());
+    }
+
+    #[test]
+    fn every_way_to_open_a_file_refuses_a_link_and_says_so() {
+        let directory = std::env::temp_dir().join(format!("freshslot-{:x}", random()));
+        let (link, target) = (directory.join("link"), directory.join("target"));
+        create_private_dir(&directory).unwrap();
+        symlink(&target, &link).unwrap();
+        for open in [open_private, create_new, open_locked] {
+            let error = open(&link).unwrap_err();
+            assert_eq!(error.kind(), ErrorKind::PermissionDenied);
+            assert!(error.to_string().ends_with(" is a link"), "{error}");
+            assert!(!target.exists());
+        }
+        fs::remove_dir_all(directory).unwrap();
     }
 }

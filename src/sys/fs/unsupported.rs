@@ -7,6 +7,7 @@ use std::path::Path;
 
 pub(crate) use self::{
     create_new as open_locked, create_new as open_private, create_private_dir as sync_dir,
+    lock_new as sync_file,
 };
 
 pub(crate) fn create_private_dir(_: &Path) -> io::Result<()> {
