@@ -7,6 +7,11 @@
 //! `wasm32-unknown-unknown` has no threads. There an alarm is a timer of the JavaScript host's, and
 //! a pool fails each job.
 
+#[cfg(target_os = "wasi")]
+compile_error!("freshslot does not support WASI; for WebAssembly, use `wasm32-unknown-unknown`");
+#[cfg(not(target_has_atomic = "64"))]
+compile_error!("freshslot needs 64-bit atomics, which this target does not have");
+
 #[cfg_attr(freshslot_loom, path = "../../loom-tests/stand_in/alarm.rs")]
 #[cfg_attr(all(target_family = "wasm", target_os = "unknown"), path = "host_alarm.rs")]
 pub(crate) mod alarm;
