@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
+use super::activity::{Priority, Reason, Runner};
 use super::landing::abandon_if_overdue;
 use super::layer_support::Requirements;
 use super::lock::{emit, update};
 use super::outcome::NewValue;
-use super::state::{Priority, Reason, Runner, State};
 use super::waiters::Delivery;
 use super::{Outcome, Owner, Permit};
 use crate::core::entry::Entry;
@@ -37,9 +37,10 @@ pub(crate) fn set<T>(owner: &impl Owner<T>, mut fetched: Fetched<T>) {
         let everyone = locked.inner.waiters.next_id();
         locked.deliver(everyone, |_| Delivery::newest(Arc::clone(entry)));
 
-        locked.inner.state.unqueue();
-        let has_caller = locked.inner.state.fetch().is_some_and(|it| it.runner == Runner::Caller);
-        if let Some(meanwhile) = locked.inner.state.meanwhile() {
+        locked.inner.activity.unqueue();
+        let has_caller =
+            locked.inner.activity.fetch().is_some_and(|it| it.runner == Runner::Caller);
+        if let Some(meanwhile) = locked.inner.activity.meanwhile() {
             meanwhile.set = true;
             if has_caller {
                 locked.effects.old_entries.extend(meanwhile.set_value.replace(Arc::clone(entry)));
@@ -53,7 +54,7 @@ pub(crate) fn expire<T>(owner: &impl Owner<T>) {
         locked.notice_fork_if_busy();
         let expired = locked.held().map(|held| held.expired(locked.settings.clock.now()));
         locked.replace(expired);
-        if let Some(meanwhile) = locked.inner.state.meanwhile() {
+        if let Some(meanwhile) = locked.inner.activity.meanwhile() {
             meanwhile.expired = true;
         }
         locked.refuse_earlier_records();
@@ -71,7 +72,7 @@ pub(crate) fn reject<T>(owner: &impl Owner<T>, seen: &Entry<T>) -> bool {
         }
         locked.inner.rejected = locked.replace(None);
         locked.inner.next_reject = now + locked.settings.policy.min_interval;
-        if let Some(meanwhile) = locked.inner.state.meanwhile() {
+        if let Some(meanwhile) = locked.inner.activity.meanwhile() {
             meanwhile.rejected = true;
         }
         locked.tell_layer_of_rejection();
@@ -84,7 +85,7 @@ pub(crate) fn invalidate<T>(owner: &impl Owner<T>) {
         locked.notice_fork_if_busy();
         locked.discard();
         let next_waiter = locked.inner.waiters.next_id();
-        if let Some(meanwhile) = locked.inner.state.meanwhile() {
+        if let Some(meanwhile) = locked.inner.activity.meanwhile() {
             meanwhile.invalidated.get_or_insert(next_waiter);
         }
         locked.clear_backoff();
@@ -92,38 +93,34 @@ pub(crate) fn invalidate<T>(owner: &impl Owner<T>) {
 }
 
 pub(crate) fn status<T>(owner: &impl Owner<T>) -> Status {
-    let now = owner.settings().clock.now();
-    abandon_if_overdue(owner, now);
+    abandon_if_overdue(owner);
     update(owner, |locked| {
         locked.notice_fork();
-        let inner = &*locked.inner;
+        let (inner, now) = (&*locked.inner, locked.settings.clock.now());
+        let backoff_until = inner.pause.backoff_until();
         Status {
             present: locked.held().is_some(),
-            refreshing: inner.state.fetch().is_some(),
+            refreshing: inner.activity.fetch().is_some(),
             fetches: inner.fetches,
             failed_fetches: inner.failures.total,
             consecutive_failures: inner.failures.consecutive,
             last_error: inner.failures.last.clone(),
-            retry_in: match inner.state {
-                State::Paused { until, .. } if now < until => Some((until - now).duration()),
-                _ => None,
-            },
+            retry_in: (now < backoff_until).then(|| (backoff_until - now).duration()),
         }
     })
 }
 
 /// Whether a fetch is queued or running. Unlike [`status`] it changes nothing.
 pub(crate) fn is_refreshing<T>(owner: &impl Owner<T>) -> bool {
-    lock(owner.inner()).state.fetch().is_some()
+    lock(owner.inner()).activity.fetch().is_some()
 }
 
 /// When an unforced [`trigger`] will have something to start or to abandon, given that a value
 /// which is due is not to be refreshed `before` some time.
 pub(crate) fn next_refresh<T>(owner: &impl Owner<T>, before: Time) -> Time {
-    let now = owner.settings().clock.now();
     update(owner, |locked| {
         locked.notice_fork();
-        let time = locked.schedule().refresh_at;
+        let (time, now) = (locked.schedule().refresh_at, locked.settings.clock.now());
         let will_be_due = locked.held().is_some_and(|held| held.times.due <= time.max(now));
         if will_be_due { time.max(before) } else { time }
     })
@@ -134,23 +131,25 @@ pub(crate) fn next_refresh<T>(owner: &impl Owner<T>, before: Time) -> Time {
 /// It decides under the lock. Without it, a caller that had just seen a fetch's value could take
 /// that fetch for still running, and its trigger would be lost.
 pub(crate) fn trigger<T, O: Owner<T>>(owner: &O, forced: bool) -> Option<Permit<T, &O>> {
-    let now = owner.settings().clock.now();
-    abandon_if_overdue(owner, now);
+    abandon_if_overdue(owner);
     let permit = update(owner, |locked| {
         locked.notice_fork();
-        let schedule = locked.schedule();
+        let (schedule, moment) = (locked.schedule(), locked.settings.clock.moment());
+        let now = moment.time;
         let is_due = now >= schedule.refresh_at || forced && now >= schedule.force_at;
+        let is_early = locked.held().is_some_and(|held| held.times.is_early(now));
+        let reason = if is_early { Reason::Early } else { Reason::Needed };
         if forced {
-            locked.force_check(now);
+            locked.turn_check_into_refresh(reason, now);
         }
         (is_due && !schedule.fetching).then(|| {
-            let reason = match locked.held() {
-                _ if locked.is_only_check(now, forced) => Reason::Check,
-                Some(held) if held.times.is_early(now) => Reason::Early,
-                _ => Reason::Expired,
-            };
+            let is_check = locked.is_only_check(now, forced);
+            let reason = if is_check { Reason::Needed } else { reason };
             let runner = Runner::Background(Priority::LOWEST);
-            Permit::new(owner, locked.begin(runner, reason, Requirements::default()))
+            Permit::new(
+                owner,
+                locked.begin(runner, reason, is_check, Requirements::default(), moment),
+            )
         })
     });
     permit.map(Permit::with_span)
@@ -161,7 +160,7 @@ pub(crate) fn trigger<T, O: Owner<T>>(owner: &O, forced: bool) -> Option<Permit<
 pub(crate) fn apply_shutdown<T>(owner: &impl Owner<T>) {
     update(owner, |locked| {
         locked.notice_fork_if_busy();
-        locked.inner.state.unqueue();
+        locked.inner.activity.unqueue();
         locked.effects.wake = true;
     });
 }

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
+use super::activity::Activity;
 use super::entry::Entry;
-use super::state::State;
+use super::pause::Pause;
 use super::waiters::Waiters;
 use crate::Error;
 use crate::sys::pool::Shutdown;
@@ -11,7 +12,8 @@ use crate::sys::time::Time;
 
 /// All that is known of one value but its [`Entry`].
 pub(crate) struct Inner<T> {
-    pub(super) state: State<T>,
+    pub(super) activity: Activity<T>,
+    pub(super) pause: Pause,
     pub(super) waiters: Waiters<T>,
     /// The value that `reject` withdrew, kept for the next fetcher.
     pub(super) rejected: Option<Arc<Entry<T>>>,
@@ -49,7 +51,8 @@ pub(super) struct Failures {
 impl<T> Inner<T> {
     pub const fn new() -> Self {
         Self {
-            state: State::Idle,
+            activity: Activity::Idle,
+            pause: Pause::None,
             waiters: Waiters::new(),
             rejected: None,
             is_discarded: false,

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use super::Owner;
+use super::activity::Activity;
 use super::inner::Inner;
 use super::lock::update;
-use super::state::State;
+use super::pause::Pause;
 use crate::core::entry::Entry;
 use crate::core::settings::Settings;
 use crate::sys::time::Time;
@@ -26,7 +27,7 @@ impl<T> Inner<T> {
 
     /// The count of fetches, if there is nothing else to remember.
     pub fn idle_fetches(&self, settings: &Settings) -> Option<u64> {
-        let is_idle = matches!(self.state, State::Idle)
+        let is_idle = matches!((&self.activity, self.pause), (Activity::Idle, Pause::None))
             && self.waiters.is_empty()
             && self.rejected.is_none()
             && self.failures.total == 0

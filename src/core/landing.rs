@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use super::activity::{Fetch, Reason, Runner, Running};
 use super::lock::{Locked, update};
 use super::outcome::NewValue;
-use super::state::{Fetch, Reason, Runner, Running, State};
+use super::pause::Pause;
 use super::waiters::Delivery;
 use super::{Outcome, Owner};
 use crate::Error;
@@ -33,23 +34,30 @@ impl<T> Locked<'_, T> {
         now: Time,
         pause: Span,
     ) -> (CallerResult<T>, OutcomeLabel) {
-        let set_value = self.inner.state.meanwhile().and_then(|it| it.set_value.clone());
+        let set_value = self.inner.activity.meanwhile().and_then(|it| it.set_value.clone());
         let Some(ended) = self.end(flight) else {
             return (CallerResult::Nothing(Error::Abandoned), OutcomeLabel::Abandoned);
         };
         let cancelled = |why| (CallerResult::Nothing(why), OutcomeLabel::Cancelled);
         let (landed, label) = match (outcome, outcome.error()) {
+            // Nothing is stored or counted once `shutdown` has returned.
             _ if self.shutdown == Shutdown::Done => cancelled(Error::Shutdown),
+            // A fetcher that stops because it was told to says nothing about the origin, so this
+            // comes before the failures.
             (_, Some(error)) if flight.stopped_on_cancel() => cancelled(error.clone()),
+            // Any other failure is counted and reported even if a value was set meanwhile, so this
+            // comes before the arm for `set`.
             (Outcome::Failed(error), _) | (_, Some(error)) => {
-                if let Outcome::Layer(fallback) = outcome {
-                    self.apply_layer_outcome(&ended, fallback);
+                if let Outcome::Layer(stale) = outcome {
+                    self.apply_layer_outcome(&ended, stale);
                 }
                 let failure = self.fail(&ended, error, now, pause);
                 (CallerResult::Result(failure, self.held().cloned()), OutcomeLabel::Error)
             }
-            // Its caller gets `set_value` in place of this, below.
+            // A value that was set meanwhile is newer than whatever the fetch has found. The caller
+            // gets `set_value` in place of this error, below.
             _ if ended.meanwhile.set => cancelled(Error::Abandoned),
+            // A layer with nothing new leaves the value alone, and says when to ask again.
             (Outcome::Layer(nothing_new), _) => {
                 self.apply_layer_outcome(&ended, nothing_new);
                 if nothing_new.is_check() {
@@ -57,11 +65,13 @@ impl<T> Locked<'_, T> {
                 }
                 (CallerResult::Deferred, OutcomeLabel::Deferred)
             }
+            // The fetcher did not know of the rejection, so its renewal must not undo that.
             (Outcome::Value(NewValue { renewed: true, .. }), _) if ended.meanwhile.rejected => {
                 cancelled(Error::fetch(
                     "`Fetched::unchanged` renewed a value that had just been rejected",
                 ))
             }
+            // Nothing stands in the way of the value.
             (Outcome::Value(new), _) => {
                 let entry = self.succeed(&ended, new, now);
                 let label = if new.renewed { OutcomeLabel::Unchanged } else { OutcomeLabel::Ok };
@@ -83,8 +93,8 @@ impl<T> Locked<'_, T> {
     /// Ends a fetch that has no result. It is no failure: the waiters wake, and the first of them
     /// to step, or else the next call, fetches at once.
     pub fn end_unfinished(&mut self, flight: &Arc<Flight>, panicked: bool) {
-        let (fetch, reached_origin) = if self.inner.state.is_queued(flight) {
-            (self.inner.state.unqueue(), false)
+        let (fetch, reached_origin) = if self.inner.activity.is_queued(flight) {
+            (self.inner.activity.unqueue(), false)
         } else if let Some(ended) = self.end(flight) {
             let took = self.settings.clock.now() - ended.started;
             self.report(Event::FetchEnded { outcome: OutcomeLabel::Dropped, took });
@@ -103,7 +113,10 @@ impl<T> Locked<'_, T> {
 
     /// Takes `flight` out of `Running`, unless it has been abandoned.
     pub fn end(&mut self, flight: &Arc<Flight>) -> Option<Running<T>> {
-        let mut ended = self.inner.state.end(flight)?;
+        let mut ended = self.inner.activity.end(flight)?;
+        if flight.layer.pause_has_ended() {
+            self.inner.pause = Pause::None;
+        }
         self.effects.old_entries.extend(ended.meanwhile.set_value.take());
         self.effects.wake = true;
         Some(ended)
@@ -111,18 +124,18 @@ impl<T> Locked<'_, T> {
 
     /// Gives back the `min_interval` of a fetch that came to nothing.
     pub fn refund_min_interval(&mut self, fetch: &Fetch) {
-        if fetch.reason.spends_min_interval() {
+        if fetch.reason.uses_min_interval() {
             self.inner.next_early = Time::ZERO;
         }
     }
 
     fn succeed(
         &mut self,
-        Running { fetch, meanwhile, next_waiter, .. }: &Running<T>,
+        Running { meanwhile, next_waiter, is_counted, .. }: &Running<T>,
         &NewValue { ref entry, renewed, reused, dies_at }: &NewValue<T>,
         now: Time,
     ) -> Arc<Entry<T>> {
-        self.inner.fetches += u64::from(fetch.reason == Reason::Check && !reused);
+        self.inner.fetches += u64::from(!is_counted && !reused);
         let entry = if meanwhile.expired { entry.expired(now) } else { Arc::clone(entry) };
         // A value that its owner took away meanwhile has left for good, and cannot be renewed.
         if meanwhile.invalidated.is_some() || renewed && self.previous().is_none() {
@@ -147,7 +160,7 @@ impl<T> Locked<'_, T> {
 
     fn fail(&mut self, ended: &Running<T>, error: &Error, now: Time, pause: Span) -> Delivery<T> {
         let Running { fetch, meanwhile, .. } = ended;
-        self.inner.fetches += u64::from(fetch.reason == Reason::Check);
+        self.inner.fetches += u64::from(!ended.is_counted);
         if fetch.flight.discards_previous() && !meanwhile.set {
             self.discard();
         }
@@ -169,7 +182,7 @@ impl<T> Locked<'_, T> {
             (failures.consecutive, failures.timed_out) = (in_a_row, false);
             self.effects.old_errors.extend(failures.last.replace(error.clone()));
             let until = (now + pause).min(usable_until.unwrap_or(Time::NEVER));
-            self.inner.state.pause(until, now + retry_after, fetch.flight.layer.pause_checks(now));
+            self.inner.pause.fail(until, now + retry_after, fetch.flight.layer.pause_checks(now));
         }
 
         let consecutive_failures = failures.consecutive;
@@ -185,18 +198,15 @@ impl<T> Locked<'_, T> {
 
 /// Fails the running fetch if it has outlasted `abandon_after`. No timer does that: whoever comes
 /// to the lock does.
-pub(super) fn abandon_if_overdue<T>(owner: &impl Owner<T>, now: Time) {
+pub(super) fn abandon_if_overdue<T>(owner: &impl Owner<T>) {
     if owner.settings().policy.abandon_after == Span::MAX {
         return;
     }
     let overdue = update(owner, |locked| {
         locked.notice_fork();
-        match &locked.inner.state {
-            State::Running(running) if now >= running.abandon_at => {
-                Some(Arc::clone(&running.fetch.flight))
-            }
-            _ => None,
-        }
+        let now = locked.settings.clock.now();
+        let overdue = locked.inner.activity.running().filter(|running| now >= running.abandon_at);
+        overdue.map(|running| Arc::clone(&running.fetch.flight))
     });
     // A backoff curve that reads its slot would otherwise abandon the same fetch without end.
     if let Some(flight) = overdue.filter(|flight| !flight.encloses_caller()) {
@@ -208,7 +218,7 @@ pub(super) fn abandon_if_overdue<T>(owner: &impl Owner<T>, now: Time) {
 pub(super) fn abandon<T>(owner: &impl Owner<T>, flight: &Arc<Flight>) {
     // A failure that has been counted must not reach the backoff again.
     let failures = update(owner, |locked| {
-        locked.inner.state.is_running(flight).then_some(locked.inner.failures.consecutive)
+        locked.inner.activity.is_running(flight).then_some(locked.inner.failures.consecutive)
     });
     let Some(failures) = failures else { return };
     update_with_backoff(owner, flight, failures, |locked, pause| {
@@ -233,7 +243,7 @@ pub(super) fn update_with_backoff<T, R>(
     loop {
         let pause = flight.enter_too(|| owner.settings().policy.pause(failures.saturating_add(1)));
         let result = update(owner, |locked| {
-            let is_running = locked.inner.state.is_running(flight);
+            let is_running = locked.inner.activity.is_running(flight);
             match locked.inner.failures.consecutive {
                 count if count != failures && is_running => Err(count),
                 _ => Ok(change(locked, pause)),

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::task::Waker;
 
+use super::activity::{Activity, Priority};
 use super::entry::{Entry, Schedule};
 use super::event::{Event, Removal};
 use super::flight::Flight;
@@ -10,8 +11,8 @@ use super::hit::peek;
 use super::inner::Inner;
 use super::observe;
 use super::owner::{Owner, held};
+use super::pause::Pause;
 use super::settings::Settings;
-use super::state::{Priority, State};
 use super::waiters::{Delivery, WaiterId};
 use crate::sys::panics::Panics;
 use crate::sys::pool::Shutdown;
@@ -141,7 +142,8 @@ impl<T> Locked<'_, T> {
     }
 
     pub fn clear_backoff(&mut self) {
-        self.inner.state.resume();
+        self.inner.pause = Pause::None;
+        self.tell_layer_of_end_of_pause();
         self.inner.failures.consecutive = 0;
         self.effects.old_errors.extend(self.inner.failures.last.take());
         self.effects.wake = true;
@@ -167,31 +169,34 @@ impl<T> Locked<'_, T> {
         if std::mem::replace(&mut self.inner.generation, generation) != generation {
             self.inner.waiters.forget_all();
             // If the fetcher itself has forked, it lives on.
-            if self.inner.state.fetch().is_some_and(|fetch| !fetch.flight.encloses_caller()) {
-                self.inner.state.forget_fetch();
+            if self.inner.activity.fetch().is_some_and(|fetch| !fetch.flight.encloses_caller()) {
+                self.inner.activity.forget_fetch();
             }
         }
     }
 
     /// As [`notice_fork`](Self::notice_fork), for a change that starts nothing.
     pub fn notice_fork_if_busy(&mut self) {
-        if self.inner.state.fetch().is_some() || !self.inner.waiters.is_empty() {
+        if self.inner.activity.fetch().is_some() || !self.inner.waiters.is_empty() {
             self.notice_fork();
         }
     }
 
     /// Until when a call that will not wait has nothing to start, and nothing to abandon.
     pub fn busy_until(&self) -> Time {
-        if self.shutdown == Shutdown::No { self.inner.state.busy_until() } else { Time::NEVER }
+        match self.shutdown {
+            Shutdown::No => self.inner.activity.abandon_at().unwrap_or(self.inner.pause.until()),
+            _ => Time::NEVER,
+        }
     }
 
     pub fn schedule(&self) -> Schedule {
-        let Inner { state, failures, next_early, .. } = &*self.inner;
-        let held = self.held().filter(|_| state.fetch().is_none());
+        let Inner { activity, failures, next_early, .. } = &*self.inner;
+        let held = self.held().filter(|_| activity.fetch().is_none());
         let schedule = Schedule::new(held.map(|held| &held.times), self.busy_until(), *next_early);
         Schedule {
             refresh_at: schedule.refresh_at.min(self.next_check()),
-            fetching: self.shutdown == Shutdown::No && state.fetch().is_some(),
+            fetching: self.shutdown == Shutdown::No && activity.fetch().is_some(),
             failing: failures.failing,
             consecutive_failures: failures.consecutive,
             ..schedule
@@ -200,7 +205,7 @@ impl<T> Locked<'_, T> {
 
     /// Shows the change to the running fetcher and to readers, and gives the entry that it replaced.
     fn publish(self) -> Option<Arc<Entry<T>>> {
-        if let State::Running(running) = &self.inner.state {
+        if let Activity::Running(running) = &self.inner.activity {
             let unwanted = running.fetch.timed_out
                 && self.inner.waiters.is_empty()
                 && running.fetch.runner.priority() > Priority::LOWEST;

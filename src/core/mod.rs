@@ -3,7 +3,7 @@
 //!
 //! # Invariants
 //!
-//! 1. **One fetch.** A slot has one [`State`](state::State), which has room for one fetch. Only the
+//! 1. **One fetch.** A slot has one [`Activity`](activity::Activity), which has room for one fetch. Only the
 //!    holder of that fetch's [`Permit`] calls a fetcher. Finishing the permit, dropping it and
 //!    `abandon_after` are the only ways out of `Running`.
 //! 2. **Readers need only the entry.** The `ArcSwap` holds an [`Entry`](entry::Entry): a value, its times, and a
@@ -26,10 +26,11 @@
 //! The fetcher's result becomes an [`Outcome`]. [`landing`] is what each outcome does, and
 //! [`control`] has the changes from outside. [`layer_support`] can be skipped.
 //!
-//! Three parties know of one fetch. The slot has a [`Fetch`](state::Fetch) in its state, whoever
+//! Three parties know of one fetch. The slot has a [`Fetch`](activity::Fetch) in its activity, whoever
 //! runs it has the [`Permit`], and they share a [`Flight`](crate::core::flight::Flight), through which
 //! the fetcher's [`Attempt`](crate::Attempt) hears and speaks without the lock.
 
+mod activity;
 mod control;
 pub(crate) mod entry;
 pub(crate) mod event;
@@ -44,14 +45,15 @@ mod lock;
 pub(crate) mod observe;
 mod outcome;
 mod owner;
+mod pause;
 mod permit;
 mod request;
 pub(crate) mod settings;
-mod state;
 #[cfg(test)]
 mod tests;
 mod waiters;
 
+pub(crate) use self::activity::{Priority, Runner};
 pub(crate) use self::control::*;
 pub(crate) use self::hit::{hit, hit_with, peek};
 pub(crate) use self::inner::Inner;
@@ -61,4 +63,3 @@ pub(crate) use self::outcome::Outcome;
 pub(crate) use self::owner::Owner;
 pub(crate) use self::permit::{Finished, Permit};
 pub(crate) use self::request::{Request, Step};
-pub(crate) use self::state::{Priority, Runner};

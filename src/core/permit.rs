@@ -4,10 +4,11 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::thread;
 
+use super::activity::{Fetch, Priority, Reason, Runner};
 use super::landing::{CallerResult, abandon, update_with_backoff};
-use super::layer_support::{LayerSignals, Requirements};
+use super::layer_support::Requirements;
 use super::lock::{Locked, update};
-use super::state::{Fetch, Priority, Reason, Runner};
+use super::pause::Pause;
 use super::{Outcome, Owner};
 use crate::attempt::Context;
 use crate::core::entry::Entry;
@@ -44,50 +45,39 @@ pub(super) struct Grant<T> {
 }
 
 impl<T> Locked<'_, T> {
-    /// Begins a fetch, where there is none. The caller's own starts at once, and others are queued.
+    /// Begins a fetch. The caller's own starts at once, and others are queued. If it takes the place
+    /// of a queued fetch, that one's permit is void.
+    ///
+    /// That ends any pause, unless the fetch is only a layer's check.
     pub fn begin(
         &mut self,
         runner: Runner,
         reason: Reason,
-        requirements: Requirements,
-    ) -> Grant<T> {
-        let (now, interval) = (self.settings.clock.moment(), self.settings.policy.min_interval);
-        if reason.spends_min_interval() && interval > Span::ZERO {
-            self.inner.next_early = now.time + interval;
-        }
-        if runner != Runner::Caller {
-            return self.queue(runner, reason, requirements, now);
-        }
-        let flight = self.new_flight(runner, reason, requirements);
-        self.start(flight, now)
-    }
-
-    /// If it replaces a queued fetch, that one's permit is void. A queued fetch keeps no value
-    /// alive: it gets the previous one when it starts.
-    pub fn queue(
-        &mut self,
-        runner: Runner,
-        reason: Reason,
+        is_check: bool,
         requirements: Requirements,
         now: Moment,
     ) -> Grant<T> {
-        let flight = self.new_flight(runner, reason, requirements);
+        self.use_min_interval(reason, now.time);
+        if !is_check || now.time >= self.inner.pause.backoff_until() {
+            self.inner.pause = Pause::None;
+        }
+        let flight = Flight::new(self.layer_signals(requirements, is_check));
+        let fetch = Fetch { flight: Arc::clone(&flight), runner, reason, timed_out: false };
+        self.inner.activity.queue(fetch);
+        if runner == Runner::Caller {
+            return self.start(flight, now);
+        }
+        // A queued fetch keeps no value alive: it gets the previous one when it starts.
         self.effects.queued = Some(Arc::clone(&flight));
         Grant { previous: None, context: self.context(flight, now), priority: runner.priority() }
     }
 
-    fn new_flight(
-        &mut self,
-        runner: Runner,
-        reason: Reason,
-        requirements: Requirements,
-    ) -> Arc<Flight> {
-        let is_check = reason == Reason::Check;
-        let interrupts = is_check.then(|| self.pause_to_interrupt()).flatten();
-        let flight = Flight::new(LayerSignals::new(requirements, is_check, interrupts));
-        let fetch = Fetch { flight: Arc::clone(&flight), runner, reason, timed_out: false };
-        self.inner.state.queue(fetch);
-        flight
+    /// Starts a new `min_interval`, if a fetch for this `reason` counts towards it.
+    pub fn use_min_interval(&mut self, reason: Reason, now: Time) {
+        let interval = self.settings.policy.min_interval;
+        if reason.uses_min_interval() && interval > Span::ZERO {
+            self.inner.next_early = now + interval;
+        }
     }
 
     fn start(&mut self, flight: Arc<Flight>, now: Moment) -> Grant<T> {
@@ -95,9 +85,8 @@ impl<T> Locked<'_, T> {
             flight.layer.set_previous_rejected();
         }
         let context = self.context(flight, now);
-        self.inner.state.start(now.time, context.abandon_at, self.inner.waiters.next_id());
-        let is_check = self.inner.state.fetch().is_some_and(|it| it.reason == Reason::Check);
-        self.inner.fetches += u64::from(!is_check);
+        self.inner.activity.start(now.time, context.abandon_at, self.inner.waiters.next_id());
+        self.inner.fetches += self.inner.activity.running().map_or(0, |it| it.is_counted.into());
         // Those who wait must learn when to abandon it.
         self.effects.wake |= context.abandon_at != Time::NEVER;
         Grant { previous: self.previous().cloned(), context, priority: Priority::LOWEST }
@@ -159,7 +148,7 @@ impl<T, P: Deref<Target: Owner<T> + Sized>> Permit<T, P> {
     #[cfg(feature = "keyed")]
     pub fn is_wanted(&self) -> bool {
         update(&*self.owner, |locked| {
-            locked.inner.state.is_queued(self.flight())
+            locked.inner.activity.is_queued(self.flight())
                 && (!locked.inner.waiters.is_empty() || locked.previous().is_some())
         })
     }
@@ -167,7 +156,7 @@ impl<T, P: Deref<Target: Owner<T> + Sized>> Permit<T, P> {
     /// Whether a queued fetch can still start.
     #[cfg(feature = "async")]
     pub fn is_queued(&self) -> bool {
-        update(&*self.owner, |locked| locked.inner.state.is_queued(self.flight()))
+        update(&*self.owner, |locked| locked.inner.activity.is_queued(self.flight()))
     }
 
     /// Starts a queued fetch, unless `set`, a shutdown or another permit has come first.
@@ -175,7 +164,7 @@ impl<T, P: Deref<Target: Owner<T> + Sized>> Permit<T, P> {
         self.grant = update(&*self.owner, |locked| {
             let flight = Arc::clone(self.flight());
             let may_start =
-                locked.shutdown == Shutdown::No && locked.inner.state.is_queued(&flight);
+                locked.shutdown == Shutdown::No && locked.inner.activity.is_queued(&flight);
             may_start.then(|| locked.start(flight, locked.settings.clock.moment()))
         })?;
         Some(self)

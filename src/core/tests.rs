@@ -3,10 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::activity::Activity;
 use super::layer_support::{LayerDetails, LayerNotes, Revision};
 use super::lock::update;
 use super::owner::held;
-use super::state::State;
+use super::pause::Pause;
 use super::*;
 use crate::core::entry::{Details, Entry, Plan, Schedule};
 use crate::core::flight::Flight;
@@ -54,7 +55,7 @@ fn a_value_at_rest_leaves_no_fetch_or_waiter_behind() {
     let flight = flight.unwrap();
     assert!(!flight.encloses_caller() && Arc::strong_count(&flight) == 1);
     let inner = slot.inner().lock().unwrap();
-    assert!(matches!(inner.state, State::Idle) && inner.waiters.is_empty());
+    assert!(matches!(inner.activity, Activity::Idle) && inner.waiters.is_empty());
 }
 
 #[test]
@@ -129,9 +130,18 @@ fn a_trigger_turns_a_check_into_a_refresh_if_min_interval_allows() {
 }
 
 #[test]
+fn a_trigger_during_a_check_uses_up_min_interval() {
+    let slot = slot_with_a_check().0.with_policy(Policy::new().min_interval(HOUR));
+    let (now, permit) = (slot.settings().clock.now(), trigger(&slot, false).unwrap());
+    assert_eq!(slot.inner().lock().unwrap().next_early, Time::ZERO);
+    assert!(trigger(&slot, true).is_none() && !permit.is_check());
+    assert_eq!(slot.inner().lock().unwrap().next_early, now + Span::of(HOUR));
+}
+
+#[test]
 fn a_rejection_ends_a_deferral() {
     let (slot, _) = slot_with_a_check();
-    update(&slot, |locked| locked.inner.state.defer(Time::NEVER));
+    update(&slot, |locked| locked.inner.pause = Pause::Deferred { until: Time::NEVER });
     assert!(slot.reject(&slot.peek().unwrap()));
     assert_eq!(next_refresh(&slot, Time::ZERO), Time::ZERO);
 }
@@ -145,7 +155,7 @@ fn a_key_is_idle_only_once_nothing_holds_a_fetch_back() {
         inner.next_early = next_early;
         assert_eq!(inner.idle_fetches(slot.settings()), fetches);
     }
-    inner.state.defer(Time::NEVER);
+    inner.pause = Pause::Deferred { until: Time::NEVER };
     assert_eq!(inner.idle_fetches(slot.settings()), None);
 }
 

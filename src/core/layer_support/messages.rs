@@ -76,14 +76,6 @@ pub(crate) struct PauseChecks {
     pub since: Time,
 }
 
-/// A pause while its check is under way. It goes on afterwards, unless something has ended it.
-#[derive(Clone, Copy)]
-pub(crate) struct InterruptedPause {
-    pub until: Time,
-    pub retry_after: Time,
-    pub checks: PauseChecks,
-}
-
 /// What a layer and the core tell each other while a fetch runs.
 ///
 /// Relaxed throughout, with no partner: each flag is a whole message and guards no data.
@@ -92,8 +84,8 @@ pub(crate) struct LayerSignals {
     pub requirements: Requirements,
     is_check: AtomicBool,
     previous_is_rejected: AtomicBool,
-    /// `Some` in a check during a pause.
-    pub interrupts: Option<InterruptedPause>,
+    /// In a check during a pause, that pause's [`PauseChecks::since`].
+    pub paused_since: Option<Time>,
     pause_has_ended: AtomicBool,
     /// For a pause after this fetch: the time between its checks, and [`PauseChecks::since`]. The
     /// second is zero for no checks.
@@ -101,17 +93,13 @@ pub(crate) struct LayerSignals {
 }
 
 impl LayerSignals {
-    pub fn new(
-        requirements: Requirements,
-        is_check: bool,
-        interrupts: Option<InterruptedPause>,
-    ) -> Self {
-        Self { requirements, is_check: is_check.into(), interrupts, ..Self::default() }
+    pub fn new(requirements: Requirements, is_check: bool, paused_since: Option<Time>) -> Self {
+        Self { requirements, is_check: is_check.into(), paused_since, ..Self::default() }
     }
 
-    /// The pause that this check interrupts, unless that has ended.
-    pub fn pause(&self) -> Option<InterruptedPause> {
-        self.interrupts.filter(|_| !self.pause_has_ended.load(Relaxed))
+    /// Whether a change to the slot, or a new record, has ended the pause since this check began.
+    pub fn pause_has_ended(&self) -> bool {
+        self.pause_has_ended.load(Relaxed)
     }
 
     pub fn end_pause(&self) {

@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use super::messages::{
-    InterruptedPause, LastInvalidation, LayerAnswer, LayerContext, LayerDetails, Revision,
+    LastInvalidation, LayerAnswer, LayerContext, LayerDetails, LayerSignals, Requirements, Revision,
 };
+use crate::core::activity::{Meanwhile, Reason, Running};
 use crate::core::entry::{Entry, Schedule};
 use crate::core::landing::CallerResult;
 use crate::core::lock::Locked;
-use crate::core::state::{Meanwhile, Running, State};
+use crate::core::pause::Pause;
 use crate::fetched::{Body, Life};
 use crate::policy::Lifetime;
 use crate::sys::clock::Clock;
@@ -101,28 +102,30 @@ impl<T> Locked<'_, T> {
 
     /// Tells a running fetch of a rejection, or ends a deferral, which counted on the value.
     pub fn tell_layer_of_rejection(&mut self) {
-        match &mut self.inner.state {
-            State::Running(running) => running.fetch.flight.layer.set_previous_rejected(),
-            deferred @ State::Deferred { .. } => deferred.resume(),
-            _ => {}
+        if let Some(running) = self.inner.activity.running() {
+            running.fetch.flight.layer.set_previous_rejected();
+        } else if let Pause::Deferred { .. } = self.inner.pause {
+            self.inner.pause = Pause::None;
         }
+    }
+
+    /// Lets a check that is under way go on to the origin.
+    pub fn tell_layer_of_end_of_pause(&self) {
+        self.inner.activity.fetch().inspect(|fetch| fetch.flight.layer.end_pause());
     }
 
     /// When a check may start, of the held value or of a pause.
     pub fn next_check(&self) -> Time {
-        let held = self.held().filter(|_| self.inner.state.fetch().is_none());
+        let held = self.held().filter(|_| self.inner.activity.fetch().is_none());
         held.map_or(Time::NEVER, |held| held.check_at())
             .max(self.busy_until())
             .min(self.next_check_of_pause())
     }
 
     fn next_check_of_pause(&self) -> Time {
-        match self.inner.state {
-            State::Paused { until, layer, .. }
-                if layer.at < until && self.shutdown == Shutdown::No =>
-            {
-                layer.at
-            }
+        let may_start = self.shutdown == Shutdown::No && self.inner.activity.fetch().is_none();
+        match self.inner.pause {
+            Pause::Failed { until, layer, .. } if layer.at < until && may_start => layer.at,
             _ => Time::NEVER,
         }
     }
@@ -131,21 +134,19 @@ impl<T> Locked<'_, T> {
         (self.next_check_of_pause()..self.busy_until()).contains(&now)
     }
 
-    /// For a check that begins now, or that takes the place of a queued one.
-    pub fn pause_to_interrupt(&self) -> Option<InterruptedPause> {
-        match self.inner.state {
-            State::Paused { until, retry_after, layer } => {
-                let pause = InterruptedPause { until, retry_after, checks: layer };
-                self.settings.clock.is_before(until).then_some(pause)
-            }
-            ref state => state.fetch()?.flight.layer.pause(),
-        }
+    /// For a fetch that begins now.
+    pub fn layer_signals(&self, requirements: Requirements, is_check: bool) -> LayerSignals {
+        let paused_since = match self.inner.pause {
+            Pause::Failed { layer, .. } => Some(layer.since),
+            _ => None,
+        };
+        LayerSignals::new(requirements, is_check, paused_since)
     }
 
     /// What a check that found nothing leaves for its caller. In a pause that is the pause's error.
     pub fn result_of_check(&self) -> CallerResult<T> {
-        match (&self.inner.state, &self.inner.failures.last) {
-            (State::Paused { .. }, Some(error)) => CallerResult::Nothing(error.clone()),
+        match (self.inner.pause, &self.inner.failures.last) {
+            (Pause::Failed { .. }, Some(error)) => CallerResult::Nothing(error.clone()),
             _ => CallerResult::Deferred,
         }
     }
@@ -161,10 +162,16 @@ impl<T> Locked<'_, T> {
             })
     }
 
-    /// Makes a check that is under way into a refresh, so that it does not swallow a trigger.
-    pub fn force_check(&self, now: Time) {
-        if let Some(fetch) = self.inner.state.fetch().filter(|_| now >= self.inner.next_early) {
-            fetch.flight.layer.end_check();
+    /// Makes a check that is under way into a refresh, so that it does not swallow a trigger. The
+    /// pause and `min_interval` apply as they do to any other trigger.
+    pub fn turn_check_into_refresh(&mut self, reason: Reason, now: Time) {
+        let is_allowed = now >= self.inner.next_early.max(self.inner.pause.until());
+        let check = self.inner.activity.fetch_mut().filter(|it| it.flight.layer.is_check());
+        if let Some(check) = check.filter(|_| is_allowed) {
+            check.reason = reason;
+            check.flight.layer.end_check();
+            check.flight.layer.end_pause();
+            self.use_min_interval(reason, now);
         }
     }
 
@@ -175,11 +182,12 @@ impl<T> Locked<'_, T> {
             _ if set => {}
             LayerOutcome::Deferred(until) => {
                 self.refund_min_interval(&ended.fetch);
-                self.inner.state.defer(*until);
+                self.inner.pause = Pause::Deferred { until: *until };
             }
             LayerOutcome::Checked(next) => {
                 self.held().and_then(|held| held.layer()).inspect(|it| it.set_check_at(*next));
-                if let State::Paused { layer, .. } = &mut self.inner.state {
+                self.refund_min_interval(&ended.fetch);
+                if let Pause::Failed { layer, .. } = &mut self.inner.pause {
                     layer.at = *next;
                 }
             }

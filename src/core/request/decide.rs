@@ -4,14 +4,15 @@ use std::sync::Arc;
 use std::task::Waker;
 
 use super::{Decision, Request, Seen, Step, unsatisfied};
+use crate::core::activity::{Activity, Priority, Reason, Runner};
 use crate::core::entry::Plan;
 use crate::core::event::Event;
 use crate::core::layer_support::Requirements;
 use crate::core::lock::Locked;
 use crate::core::permit::Grant;
-use crate::core::state::{Priority, Reason, Runner, State};
 use crate::core::waiters::WaiterId;
 use crate::core::{Owner, Permit};
+use crate::sys::clock::Moment;
 use crate::sys::pool::Shutdown;
 use crate::sys::time::{Span, Time};
 use crate::{Action, Error, Snapshot};
@@ -28,13 +29,15 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
         if let Some(delivery) = self.waiter.and_then(|id| locked.inner.waiters.take_delivery(id)) {
             return Decision::Delivered(delivery);
         }
-        let schedule = locked.schedule();
+        // A time from before the lock could be earlier than a failure that has come since, and the
+        // call would then seem to be inside that failure's pause.
+        let (schedule, now) = (locked.schedule(), locked.settings.clock.moment());
         let plan = match (locked.held(), seen.held.as_ref().map(Snapshot::entry)) {
             (None, _) => Plan::Unusable,
             (Some(held), Some(saw))
                 if held.has_fetch_of(saw) && schedule.failing == seen.failing =>
             {
-                self.plan(held, &schedule, seen.now, || seen.decided)
+                self.plan(held, &schedule, now.time, || seen.decided)
             }
             (Some(_), _) => {
                 // A slow rule could be overtaken every time. As a waiter it gets the next value.
@@ -48,15 +51,15 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
             // A call that has waited leaves the next refresh to the next call.
             (Plan::Refresh, Some(held)) if !schedule.fetching && self.waiter.is_none() => {
                 self.refreshing = Some(Snapshot::from_entry(Arc::clone(held)));
-                let verdict = self.limits.verdict(&held.times, self.began, seen.now);
+                let verdict = self.limits.verdict(&held.times, self.began, now.time);
                 let forced = verdict.stricter(seen.decided) != Action::Use;
-                let is_check = locked.is_only_check(seen.now, forced);
-                self.fetch(locked, plan, is_check, seen.now)
+                let is_check = locked.is_only_check(now.time, forced);
+                self.fetch(locked, plan, is_check, now)
             }
             (Plan::Serve | Plan::Refresh, Some(held)) => {
                 Decision::Step(Step::Ready(Ok(Snapshot::from_entry(Arc::clone(held)))))
             }
-            _ => self.fetch_or_wait(locked, plan, seen.now, waker),
+            _ => self.fetch_or_wait(locked, plan, now, waker),
         }
     }
 
@@ -65,48 +68,57 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
         &mut self,
         locked: &mut Locked<'_, T>,
         plan: Plan,
-        now: Time,
+        moment: Moment,
         waker: &mut dyn FnMut() -> Waker,
     ) -> Decision<'a, T, O> {
         let refuse = |error| Decision::Step(Step::Ready(Err(error)));
-        let (inner, refused) = (&*locked.inner, plan == Plan::Refused);
+        let (inner, refused, now) = (&*locked.inner, plan == Plan::Refused, moment.time);
         let last_error = inner.failures.last.as_ref();
         let gave_up = self.has_given_up(inner.failures.consecutive);
 
-        match (locked.shutdown, &inner.state) {
-            (Shutdown::No, _) | (Shutdown::Draining, State::Running(_)) => {}
+        // While `shutdown_timeout` waits for a running fetch, a call may wait for it too.
+        match (locked.shutdown, &inner.activity) {
+            (Shutdown::No, _) | (Shutdown::Draining, Activity::Running(_)) => {}
             _ => return refuse(Error::Shutdown),
         }
-        if let Some(fetch) = inner.state.fetch() {
-            return match (last_error, &inner.state) {
+        if let Some(fetch) = inner.activity.fetch() {
+            return match (last_error, &inner.activity) {
+                // The fetch cannot end before this call does, so no wait could end either.
                 _ if fetch.flight.encloses_caller() => refuse(Error::Reentrant),
+                // A call that has given up does not wait for one more attempt.
                 (Some(error), _) if gave_up => refuse(error.clone()),
-                (_, State::Queued(_)) if fetch.runner.priority() < self.runner.priority() => {
-                    let (requirements, now) =
-                        (self.requirements(Span::MAX), locked.settings.clock.moment());
-                    let grant = locked.queue(self.runner, fetch.reason, requirements, now);
+                // The fetch is in a slower queue than this call's, so it moves to this call's.
+                (_, Activity::Queued(_)) if fetch.runner.priority() < self.runner.priority() => {
+                    let (reason, is_check) = (fetch.reason, fetch.flight.layer.is_check());
+                    let requirements = self.requirements(Span::MAX);
+                    let grant = locked.begin(self.runner, reason, is_check, requirements, moment);
                     self.wait_for(locked, grant)
                 }
-                (_, state) => self.wait(locked, now, state.busy_until(), waker),
+                // Any other call waits, and looks again when the fetch is to be abandoned.
+                (_, activity) => {
+                    self.wait(locked, now, activity.abandon_at().unwrap_or(Time::NEVER), waker)
+                }
             };
         }
 
         let backs_off = refused || locked.settings.policy.fail_fast || self.waits_through_retries();
-        let paused_until = match inner.state {
-            State::Paused { until, .. } if backs_off => until,
-            State::Paused { retry_after, .. } => retry_after,
-            _ => Time::ZERO,
-        };
+        let paused_until =
+            if backs_off { inner.pause.backoff_until() } else { inner.pause.retry_after() };
         let allowed_at = if refused { paused_until.max(inner.next_early) } else { paused_until };
         match (last_error, locked.held()) {
-            _ if now >= allowed_at => self.fetch(locked, plan, false, now),
+            // Nothing holds this call back.
+            _ if now >= allowed_at => self.fetch(locked, plan, false, moment),
+            // The origin may not be asked, but a layer's store may have a value that ends the pause.
             _ if !self.has_fetched && locked.is_check_of_pause_due(now) => {
-                self.fetch(locked, plan, true, now)
+                self.fetch(locked, plan, true, moment)
             }
+            // With `give_up_after`, a call waits for the next attempt where others are refused.
             (Some(_), _) if self.waits_through_retries() && !gave_up => {
                 self.wait(locked, now, allowed_at, waker)
             }
+            // A pause is explained by its failure, so this comes before `min_interval`.
             (Some(error), _) if now < paused_until => refuse(error.clone()),
+            // Only `min_interval` is left, and it holds back only a call that has refused a value.
             (_, Some(held)) => refuse(unsatisfied(held, now)),
             (_, None) => unreachable!("a pause has an error, and a refusal has a value"),
         }
@@ -117,33 +129,30 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
         locked: &mut Locked<'_, T>,
         plan: Plan,
         is_check: bool,
-        now: Time,
+        moment: Moment,
     ) -> Decision<'a, T, O> {
+        let now = moment.time;
         let reason = match locked.held() {
-            _ if is_check => Reason::Check,
+            _ if is_check => Reason::Needed,
             _ if plan == Plan::Refused => Reason::Forced,
             Some(held) if now < held.times.due => Reason::Forced,
             Some(held) if held.times.is_early(now) => Reason::Early,
-            _ => Reason::Expired,
+            _ => Reason::Needed,
         };
         let waits = plan != Plan::Refresh;
-        self.has_fetched = true;
-        let grant = match self.runner {
-            Runner::Caller => {
-                self.leave(locked);
-                let patience = if waits { self.deadline() - now } else { Span::ZERO };
-                locked.begin(Runner::Caller, reason, self.requirements(patience))
-            }
-            Runner::Background(_) if waits => {
-                let grant = locked.begin(self.runner, reason, self.requirements(Span::MAX));
-                return self.wait_for(locked, grant);
-            }
-            Runner::Background(_) => locked.begin(
-                Runner::Background(Priority::LOWEST),
-                reason,
-                self.requirements(Span::MAX),
-            ),
+        let (runner, patience) = match self.runner {
+            Runner::Caller if waits => (Runner::Caller, self.deadline() - now),
+            Runner::Caller => (Runner::Caller, Span::ZERO),
+            Runner::Background(_) if waits => (self.runner, Span::MAX),
+            Runner::Background(_) => (Runner::Background(Priority::LOWEST), Span::MAX),
         };
+        self.has_fetched = true;
+        let grant = locked.begin(runner, reason, is_check, self.requirements(patience), moment);
+        if runner == Runner::Caller {
+            self.leave(locked);
+        } else if waits {
+            return self.wait_for(locked, grant);
+        }
         Decision::Step(Step::Fetch(Permit::new(self.owner, grant)))
     }
 
@@ -163,7 +172,9 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
         waker: &mut dyn FnMut() -> Waker,
     ) -> Decision<'a, T, O> {
         if self.has_timed_out(now) {
-            locked.inner.state.note_timeout();
+            if let Some(fetch) = locked.inner.activity.fetch_mut() {
+                fetch.timed_out = true;
+            }
             let failures = &mut locked.inner.failures;
             let cause = failures.last.clone();
             let is_news = cause.is_some() && !std::mem::replace(&mut failures.timed_out, true);

@@ -5,10 +5,10 @@ mod decide;
 use std::task::Waker;
 use std::time::Duration;
 
+use super::activity::Runner;
 use super::landing::{CallerResult, abandon_if_overdue};
 use super::lock::update;
 use super::owner::held;
-use super::state::Runner;
 use super::waiters::{Delivery, WaiterId};
 use super::{Finished, Owner, Permit, peek};
 use crate::access::{Judge, Limits};
@@ -58,7 +58,6 @@ pub(crate) struct Request<'a, T, O: Owner<T>> {
 /// What a call saw without the lock.
 struct Seen<T> {
     held: Option<Snapshot<T>>,
-    now: Time,
     failing: bool,
     /// What its `decide` rules made of `held`, if that was usable.
     decided: Action,
@@ -116,7 +115,7 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
                 return Step::Ready(Ok(seen.held.expect("only a held value is served")));
             }
 
-            abandon_if_overdue(self.owner, now);
+            abandon_if_overdue(self.owner);
             let decision = update(self.owner, |locked| self.decide(locked, &seen, waker));
             drop(claim);
             // Here, because a panic in a destructor after the return would leak the permit.
@@ -183,7 +182,7 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
                 decided
             })
         });
-        Seen { held, now, failing: schedule.failing, decided, plan }
+        Seen { held, failing: schedule.failing, decided, plan }
     }
 
     fn plan(

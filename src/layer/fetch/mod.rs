@@ -144,18 +144,18 @@ impl<'a, T> LayerFetch<'a, T> {
     /// Whether this is only a check, and the store has nothing that would make a fetch of it.
     fn is_check_with_no_news(&self) -> bool {
         let (flight, reading) = (&self.attempt.context.flight, self.reading.as_ref());
-        let Some(pause) = flight.layer.interrupts else {
+        let Some(paused_since) = flight.layer.paused_since else {
             return flight.layer.is_check()
                 && (reading.is_none() || !self.previous_is_invalidated());
         };
         // Even a record that has expired ends the pause: it may be a new login.
         let has_new_record = reading.is_some_and(|reading| {
-            reading.record_after(Some(Revision::Local(pause.checks.since))).is_some()
+            reading.record_after(Some(Revision::Local(paused_since))).is_some()
         });
         if has_new_record {
             flight.layer.end_pause();
         }
-        flight.layer.pause().is_some() || flight.is_cancelled()
+        !flight.layer.pause_has_ended() || flight.is_cancelled()
     }
 
     /// Reads after `delay`. If the store fails, the last reading stays.

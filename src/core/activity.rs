@@ -1,26 +1,20 @@
-//! Whether a slot is fetching. The methods of [`State`] are its only transitions.
+//! Whether a slot is fetching. The methods of [`Activity`] are its only transitions.
 
 use std::mem;
 use std::sync::Arc;
 
-use super::layer_support::{InterruptedPause, PauseChecks};
 use super::waiters::WaiterId;
 use crate::core::entry::Entry;
 use crate::core::flight::Flight;
 use crate::sys::time::Time;
 
-pub(super) enum State<T> {
-    /// A fetch may start.
+pub(super) enum Activity<T> {
+    /// No fetch is queued or running.
     Idle,
     /// A permit is on its way to the thread that will run the fetcher.
     Queued(Fetch),
     /// The fetcher has been called.
     Running(Running<T>),
-    /// The last fetch failed. Before `retry_after`, which the origin asked for, nobody fetches.
-    /// Before `until`, only a call with nothing usable does, and only if `fail_fast` is off.
-    Paused { until: Time, retry_after: Time, layer: PauseChecks },
-    /// The last fetch had nothing new. Before `until`, only a call that has to wait fetches.
-    Deferred { until: Time },
 }
 
 /// Who runs the fetcher, if a call starts a fetch.
@@ -53,20 +47,17 @@ impl Runner {
 /// Why a fetch was started.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Reason {
-    /// The value has expired, or there is none.
-    Expired,
+    /// There is no unexpired value, or a layer wants a check.
+    Needed,
     /// The policy refreshes before expiry.
     Early,
     /// A call's own rules asked for it.
     Forced,
-    /// The value is not due, but its fetcher asked for a check. That counts as a fetch only if it
-    /// fails or brings a value from the origin.
-    Check,
 }
 
 impl Reason {
-    pub fn spends_min_interval(self) -> bool {
-        matches!(self, Self::Early | Self::Forced)
+    pub fn uses_min_interval(self) -> bool {
+        self != Self::Needed
     }
 }
 
@@ -85,6 +76,9 @@ pub(super) struct Running<T> {
     pub abandon_at: Time,
     /// The waiters before this one were there when it started, so its value is new to them.
     pub next_waiter: WaiterId,
+    /// It is in the count of fetches. A layer's check is counted only when it ends, and only if it
+    /// has failed or has brought a value from the origin.
+    pub is_counted: bool,
     pub meanwhile: Meanwhile<T>,
 }
 
@@ -99,8 +93,8 @@ pub(super) struct Meanwhile<T> {
     pub invalidated: Option<WaiterId>,
 }
 
-impl<T> State<T> {
-    /// To `Queued`: from a state with no fetch, or in place of a fetch of a lower priority.
+impl<T> Activity<T> {
+    /// To `Queued`: from `Idle`, or in place of a fetch of a lower priority.
     pub fn queue(&mut self, fetch: Fetch) {
         debug_assert!(!matches!(self, Self::Running(_)));
         *self = Self::Queued(fetch);
@@ -117,7 +111,15 @@ impl<T> State<T> {
         };
         *self = match mem::replace(self, Self::Idle) {
             Self::Queued(fetch) => {
-                Self::Running(Running { fetch, started, abandon_at, next_waiter, meanwhile })
+                let is_counted = !fetch.flight.layer.is_check();
+                Self::Running(Running {
+                    fetch,
+                    started,
+                    abandon_at,
+                    next_waiter,
+                    is_counted,
+                    meanwhile,
+                })
             }
             other => other,
         };
@@ -126,10 +128,7 @@ impl<T> State<T> {
     /// `Queued` to `Idle`.
     pub fn unqueue(&mut self) -> Option<Fetch> {
         match mem::replace(self, Self::Idle) {
-            Self::Queued(fetch) => {
-                *self = Self::after(&fetch);
-                return Some(fetch);
-            }
+            Self::Queued(fetch) => return Some(fetch),
             other => *self = other,
         }
         None
@@ -139,7 +138,6 @@ impl<T> State<T> {
     pub fn end(&mut self, flight: &Arc<Flight>) -> Option<Running<T>> {
         match mem::replace(self, Self::Idle) {
             Self::Running(ended) if Arc::ptr_eq(&ended.fetch.flight, flight) => {
-                *self = Self::after(&ended.fetch);
                 return Some(ended);
             }
             other => *self = other,
@@ -147,52 +145,27 @@ impl<T> State<T> {
         None
     }
 
-    /// `Idle`, unless `fetch` was a layer's check during a pause that goes on.
-    fn after(fetch: &Fetch) -> Self {
-        fetch.flight.layer.pause().map_or(
-            Self::Idle,
-            |InterruptedPause { until, retry_after, checks }| Self::Paused {
-                until,
-                retry_after,
-                layer: checks,
-            },
-        )
-    }
-
-    /// `Idle` to `Paused`. If a layer's check has failed, what the origin asked for before holds too.
-    pub fn pause(&mut self, until: Time, mut retry_after: Time, layer: PauseChecks) {
-        debug_assert!(self.fetch().is_none());
-        if let Self::Paused { retry_after: earlier, .. } = *self {
-            retry_after = retry_after.max(earlier);
-        }
-        *self = Self::Paused { until: until.max(retry_after), retry_after, layer };
-    }
-
-    /// `Idle` to `Deferred`.
-    pub fn defer(&mut self, until: Time) {
-        debug_assert!(matches!(self, Self::Idle));
-        *self = Self::Deferred { until };
-    }
-
-    /// `Paused` or `Deferred` to `Idle`.
-    pub fn resume(&mut self) {
-        match self.fetch() {
-            Some(fetch) => fetch.flight.layer.end_pause(),
-            None => *self = Self::Idle,
-        }
-    }
-
     /// `Queued` or `Running` to `Idle`, in a forked child. The parent's values are not dropped here.
     pub fn forget_fetch(&mut self) {
-        let after = self.fetch().map_or(Self::Idle, Self::after);
-        mem::forget(mem::replace(self, after));
+        mem::forget(mem::replace(self, Self::Idle));
     }
 
     pub fn fetch(&self) -> Option<&Fetch> {
         match self {
             Self::Queued(fetch) | Self::Running(Running { fetch, .. }) => Some(fetch),
-            _ => None,
+            Self::Idle => None,
         }
+    }
+
+    pub fn fetch_mut(&mut self) -> Option<&mut Fetch> {
+        match self {
+            Self::Queued(fetch) | Self::Running(Running { fetch, .. }) => Some(fetch),
+            Self::Idle => None,
+        }
+    }
+
+    pub fn running(&self) -> Option<&Running<T>> {
+        if let Self::Running(running) = self { Some(running) } else { None }
     }
 
     pub fn is_queued(&self, flight: &Arc<Flight>) -> bool {
@@ -208,19 +181,12 @@ impl<T> State<T> {
         if let Self::Running(running) = self { Some(&mut running.meanwhile) } else { None }
     }
 
-    pub fn note_timeout(&mut self) {
-        if let Self::Queued(fetch) | Self::Running(Running { fetch, .. }) = self {
-            fetch.timed_out = true;
-        }
-    }
-
-    /// Until when a call that will not wait has nothing to start, and nothing to abandon.
-    pub fn busy_until(&self) -> Time {
-        match *self {
-            Self::Idle => Time::ZERO,
-            Self::Queued(_) => Time::NEVER,
-            Self::Running(Running { abandon_at, .. }) => abandon_at,
-            Self::Paused { until, .. } | Self::Deferred { until } => until,
+    /// When the fetch is to be abandoned, if there is one.
+    pub fn abandon_at(&self) -> Option<Time> {
+        match self {
+            Self::Idle => None,
+            Self::Queued(_) => Some(Time::NEVER),
+            Self::Running(running) => Some(running.abandon_at),
         }
     }
 }
