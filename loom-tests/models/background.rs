@@ -5,12 +5,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::time::Duration;
 
-use freshslot_loom::{Access, BackgroundSlot, Error, Fetched, ManualClock, Slot};
+use freshslot_loom::{Access, BackgroundSlot, Error, Fetched, Slot};
 
-use crate::fixture::{Gate, HOUR, Origin, check, race};
+use crate::fixture::{Gate, HOUR, Origin, check, clock, race};
 
 fn slot() -> Slot<u32> {
-    Slot::new().with_clock(ManualClock::new())
+    Slot::new().with_clock(clock())
 }
 
 fn counting(slot: Slot<u32>) -> BackgroundSlot<u32> {

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use freshslot_loom::{Cache, Eviction, Fetched, ManualClock, Policy, Slot, Snapshot};
+use freshslot_loom::{Cache, Eviction, Fetched, Policy, Slot, Snapshot};
 
-use crate::fixture::{HOUR, Origin, check, race};
+use crate::fixture::{HOUR, Origin, check, clock, most_drift, race};
 
 const KEY: u8 = 1;
 
@@ -18,7 +18,7 @@ impl Fixture {
     /// A cache with room for one value.
     fn new(eviction: Eviction) -> Arc<Self> {
         let cache = Cache::new(5).with_weigher(|_, _| 3).with_eviction(eviction);
-        let cache = cache.with_clock(ManualClock::new());
+        let cache = cache.with_clock(clock());
         Arc::new(Self { cache, origin: Origin::new() })
     }
 
@@ -121,7 +121,7 @@ fn clear_meets_a_key_that_is_leaving() {
 fn a_queued_load_survives_a_clear() {
     check(2, || {
         let origin = Origin::new();
-        let cache = Cache::<u8, u32>::new(1).with_clock(ManualClock::new());
+        let cache = Cache::<u8, u32>::new(1).with_clock(clock());
         let cache = Arc::new(cache.in_background(move |_, _| origin.fetch(HOUR)));
         let (got, ()) = race(&cache, |cache| *cache.get(&KEY).unwrap(), |cache| cache.clear());
         assert_eq!(got, 1);
@@ -167,7 +167,7 @@ fn a_hit_takes_no_lock_while_its_key_is_evicted() {
 #[test]
 fn purge_takes_no_value_that_has_replaced_a_dead_one() {
     check_each_order(3, |eviction| {
-        let (clock, origin) = (ManualClock::new(), Origin::new());
+        let (clock, origin) = (clock(), Origin::new());
         let cache = Cache::new(5)
             .with_weigher(|_, _| 3)
             .with_eviction(eviction)
@@ -209,7 +209,8 @@ fn a_first_value_that_has_been_seen_can_be_renewed() {
         race(&fixture, first, |fixture| {
             if fixture.cache.peek(&KEY).is_some() {
                 fixture.cache.set(KEY, Fetched::unchanged(HOUR));
-                assert_eq!(Snapshot::remaining(&fixture.cache.peek(&KEY).unwrap()), Some(HOUR));
+                let left = Snapshot::remaining(&fixture.cache.peek(&KEY).unwrap()).unwrap();
+                assert!((HOUR - most_drift()..=HOUR).contains(&left), "{left:?}");
             }
         });
     });

@@ -13,8 +13,40 @@ pub const HOUR: Duration = Duration::from_secs(3600);
 
 pub type Outcome = Result<Fetched<u32>, BoxError>;
 
+thread_local! {
+    /// loom runs all of a model's threads on the test's own.
+    static CLOCK_MOVES: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
+}
+
+/// The clock for a model, which stands still or moves as [`check`] has chosen.
+pub fn clock() -> ManualClock {
+    if !CLOCK_MOVES.get() {
+        return ManualClock::new();
+    }
+    let reads = AtomicU64::new(0);
+    ManualClock::following(move || Duration::from_nanos(reads.fetch_add(1, Relaxed)))
+}
+
+/// How far a [`clock`] may move by itself in one run of a model.
+pub fn most_drift() -> Duration {
+    Duration::from_micros(CLOCK_MOVES.get().into())
+}
+
 /// Runs `model` in every interleaving that preempts a thread at most `preemptions` times.
+///
+/// It does that twice. A [`clock`] that stands still shows what happens when two times are equal.
+/// One that moves at each read shows what happens when a thread acts on a time that it read earlier.
 pub fn check(preemptions: usize, model: impl Fn() + Send + Sync + 'static) {
+    let model = Arc::new(model);
+    for moves in [false, true] {
+        CLOCK_MOVES.set(moves);
+        print!("the clock {}: ", if moves { "moves" } else { "stands still" });
+        let model = Arc::clone(&model);
+        explore(preemptions, move || model());
+    }
+}
+
+fn explore(preemptions: usize, model: impl Fn() + Send + Sync + 'static) {
     let mut builder = loom::model::Builder::new();
     builder.preemption_bound = Some(preemptions);
     builder.max_branches = 10_000;
@@ -92,7 +124,7 @@ pub struct Fixture {
 
 impl Fixture {
     pub fn new(policy: Policy) -> Arc<Self> {
-        let clock = ManualClock::new();
+        let clock = clock();
         let slot = Slot::new().with_policy(policy).with_clock(clock.clone());
         let (started, resume) = Default::default();
         Arc::new(Self { slot, clock, origin: Origin::new(), started, resume })

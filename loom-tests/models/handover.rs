@@ -3,12 +3,12 @@
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use freshslot_loom::{BackgroundCache, Cache, Fetched, ManualClock};
+use freshslot_loom::{BackgroundCache, Cache, Fetched};
 
-use crate::fixture::{Fixture, HOUR, Origin, check, race};
+use crate::fixture::{Fixture, HOUR, Origin, check, clock, race};
 
 fn cache(capacity: u64) -> Cache<u8, u32> {
-    Cache::new(capacity).with_clock(ManualClock::new())
+    Cache::new(capacity).with_clock(clock())
 }
 
 /// The call starts between the two, so it is the first that must bar it from the result.

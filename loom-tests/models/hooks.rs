@@ -5,12 +5,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::time::Duration;
 
-use freshslot_loom::{Error, Fetched, ManualClock, Slot};
+use freshslot_loom::{Error, Fetched, Slot};
 
-use crate::fixture::{Fixture, Gate, HOUR, check, race};
+use crate::fixture::{Fixture, Gate, HOUR, check, clock, race};
 
 fn slot() -> Slot<u32> {
-    Slot::new().with_clock(ManualClock::new())
+    Slot::new().with_clock(clock())
 }
 
 #[test]

@@ -6,9 +6,9 @@ use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 
-use freshslot_loom::{Access, BackgroundSlot, Error, Fetched, ManualClock, Slot, TryError};
+use freshslot_loom::{Access, BackgroundSlot, Error, Fetched, Slot, TryError};
 
-use crate::fixture::{Fixture, Gate, HOUR, check, race};
+use crate::fixture::{Fixture, Gate, HOUR, check, clock, race};
 
 impl Wake for Gate {
     fn wake(self: Arc<Self>) {
@@ -108,7 +108,7 @@ fn a_thread_and_a_task_share_one_fetch() {
 #[test]
 fn no_wake_up_of_a_slots_task_is_lost() {
     check(3, || {
-        let slot = Slot::new().with_clock(ManualClock::new());
+        let slot = Slot::new().with_clock(clock());
         let (slot, task) = slot.in_task(async |_| Ok(Fetched::forever(1)));
         let task = loom::thread::spawn(|| block_on(task));
         assert_eq!(*slot.get().unwrap(), 1);
@@ -120,7 +120,7 @@ fn no_wake_up_of_a_slots_task_is_lost() {
 #[test]
 fn a_shutdown_ends_a_slots_task_whose_fetch_hangs() {
     check(3, || {
-        let slot = Slot::<u32>::new().with_clock(ManualClock::new());
+        let slot = Slot::<u32>::new().with_clock(clock());
         let (slot, task) = slot.in_task(async |_| pending().await);
         slot.trigger();
         let task = loom::thread::spawn(|| block_on(task));
@@ -134,7 +134,7 @@ fn a_shutdown_ends_a_slots_task_whose_fetch_hangs() {
 fn a_slots_task_that_is_dropped_at_any_await_answers_its_waiter() {
     for polls in 0..3 {
         check(3, move || {
-            let (slot, alive) = (Slot::<u32>::new().with_clock(ManualClock::new()), Arc::new(()));
+            let (slot, alive) = (Slot::<u32>::new().with_clock(clock()), Arc::new(()));
             let theirs = Arc::clone(&alive);
             let (slot, task) =
                 slot.on_error(move |_, _| _ = &theirs).in_task(async |_| pending().await);
