@@ -3,11 +3,13 @@
 use std::sync::Arc;
 
 use super::StoreError;
+use super::deadline::send_in_time;
 use super::invalidations::Invalidation;
 use super::keys::Lease;
 use super::reading::Reading;
 use super::state::StoreState;
-use super::store::{Marker, Read, Store, Write};
+use super::store::{Invalidate, Marker, Read, Store, Write};
+use super::store_clock::StoreClock;
 use crate::core::observe;
 use crate::sys::clock::Clock;
 use crate::sys::time::{self, Span};
@@ -31,11 +33,20 @@ pub(super) struct Client {
     pub is_rotating: bool,
     /// A record and an invalidation stay until they are replaced.
     pub keeps_for_good: bool,
+    /// How long a record outlives its expiry.
+    pub grace: Span,
+    /// From the latest reply about this value. Without it, a deadline costs a round trip.
+    pub clock: Option<StoreClock>,
 }
 
 impl Client {
     pub fn state(&self) -> &StoreState {
         self.store.state()
+    }
+
+    /// The same client, which reckons its deadlines from `reading`.
+    pub fn after(&self, reading: &Reading) -> Self {
+        Self { clock: Some(reading.clock), ..self.clone() }
     }
 
     /// Runs `job` after `delay`, where the mode says.
@@ -77,32 +88,60 @@ impl Client {
 
 /// The store's steps. Each blocks, so a fetch makes them through [`Client::run`].
 impl Client {
+    /// A late copy of a plain read changes nothing. One that asks for the lease would get it for
+    /// nobody, or take it over from a later fetch, so that has a deadline.
     pub fn read(&self, request: &Read) -> Result<Reading, StoreError> {
-        let asked = Clock::System.now();
-        let reply = self.store.read(&self.name, request);
-        let mut reading =
-            Reading::new(reply.inspect_err(|_| self.note_failure(request.lease))?, asked);
+        if request.lease.is_some() {
+            self.free_unconfirmed()?;
+        }
+        let leeway = if request.lease.is_some() { Span::ZERO } else { Span::MAX };
+        let reading = send_in_time(self.clock, leeway, |deadline| {
+            let asked = Clock::System.now();
+            let reply = self.store.read(&self.name, &Read { deadline, ..request.clone() })?;
+            Ok(Reading::new(reply, asked))
+        });
+        let mut reading = reading.inspect_err(|_| self.note_failure(request.lease))?;
         let seen = &self.state().invalidations;
         reading.invalidation().inspect(|&invalidation| seen.insert(&self.name, invalidation));
         reading.add_invalidation(seen.get(&self.name));
         Ok(reading)
     }
 
+    /// A late copy can only lengthen this lease, once, if that has not been freed.
     pub fn renew(&self, lease: Lease) -> Result<bool, StoreError> {
         self.store.renew(&self.name, lease).inspect_err(|_| self.note_failure(None))
     }
 
+    /// A late copy frees no later lease, since each lease has a token of its own. It could bring
+    /// back a pause that has been ended, or a record whose successor has since expired, so those
+    /// have a deadline.
     pub fn write(&self, free: Option<Lease>, write: &Write) -> Result<bool, StoreError> {
-        // A request that failed may yet arrive, and would free a new lease that had its token.
-        let reusable = free.filter(|_| !self.is_rotating);
-        self.store.write(&self.name, free, write).inspect_err(|_| self.note_failure(reusable))
+        let only_frees = write.record.is_none() && write.pause.is_none();
+        let leeway = if only_frees { Span::MAX } else { write.leeway };
+        let result = send_in_time(self.clock, leeway, |deadline| {
+            self.store.write(&self.name, free, &Write { deadline, ..write.clone() })
+        });
+        result.inspect_err(|_| self.note_failure(free.filter(|_| !write.keeps_lease_on_failure)))
     }
 
+    /// A late copy would remove the next login, so it has a deadline.
     pub fn invalidate(&self) -> Result<(), StoreError> {
-        let result = self.store.invalidate(&self.name, self.keeps_for_good);
+        let result = send_in_time(self.clock, Span::ZERO, |deadline| {
+            let request = Invalidate { for_good: self.keeps_for_good, deadline };
+            self.store.invalidate(&self.name, &request)
+        });
         let Marker(store_time) = result.inspect_err(|_| self.note_failure(None))?;
         let invalidation = Invalidation { store_time, system_time: Clock::System.now() };
         self.state().invalidations.insert(&self.name, invalidation);
+        Ok(())
+    }
+
+    /// Frees each lease that an earlier failure may have left, so that the process does not wait
+    /// for itself.
+    fn free_unconfirmed(&self) -> Result<(), StoreError> {
+        while let Some(lease) = self.state().take_unconfirmed(&self.name) {
+            self.write(Some(lease), &Write::default())?;
+        }
         Ok(())
     }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::record::MAX_VALUE;
 use crate::BoxError;
+use crate::sys::time::Time;
 
 /// Why [`Layer::set`](crate::Layer::set), [`invalidate`](crate::Layer::invalidate) or
 /// [`flush`](crate::Layer::flush) failed, or why a [`rotating`](crate::Layer::rotating) layer did
@@ -17,6 +18,8 @@ use crate::BoxError;
 pub struct StoreError {
     message: String,
     source: Option<SharedCause>,
+    /// The store's time, if it refused the request as late.
+    refused_at: Option<Time>,
 }
 
 /// Not an `Error` itself, so that `source()` reaches through it.
@@ -33,12 +36,23 @@ impl std::ops::Deref for SharedCause {
 
 impl StoreError {
     pub(super) fn new(message: impl Display) -> Self {
-        Self { message: message.to_string(), source: None }
+        Self { message: message.to_string(), source: None, refused_at: None }
+    }
+
+    /// The store did nothing, since the request arrived at its time `now`, after its deadline.
+    #[cfg_attr(not(feature = "redis"), allow(dead_code, reason = "no store has a network"))]
+    pub(super) fn late(now: Time) -> Self {
+        let message = "each request took so long to reach the store that it was refused";
+        Self { refused_at: Some(now), ..Self::new(message) }
+    }
+
+    pub(super) fn refused_at(&self) -> Option<Time> {
+        self.refused_at
     }
 
     pub(super) fn encoding(error: BoxError) -> Self {
         let message = format!("the value could not be encoded: {error}");
-        Self { message, source: Some(SharedCause(error.into())) }
+        Self { message, source: Some(SharedCause(error.into())), refused_at: None }
     }
 
     pub(super) fn too_large(what: &str) -> Self {
@@ -48,7 +62,7 @@ impl StoreError {
     /// An error that says what came of this one, and has it as its source.
     pub(super) fn context(self, consequence: impl Display) -> Self {
         let message = format!("{consequence}: {self}");
-        Self { message, source: Some(SharedCause(Arc::new(self))) }
+        Self { message, source: Some(SharedCause(Arc::new(self))), refused_at: None }
     }
 }
 

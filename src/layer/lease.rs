@@ -13,6 +13,7 @@ use super::store::{LeaseState, Read, Write};
 use super::threads::{StoreLane, no_thread};
 use crate::sys::alarm::Alarm;
 use crate::sys::clock::Clock;
+use crate::sys::random::random;
 use crate::sys::sync::{Mutex, lock};
 use crate::sys::time::{Span, Time};
 
@@ -33,6 +34,14 @@ pub(super) struct LeaseTerms {
     pub clock: Clock,
     /// The fetch that takes over from an abandoned one needs the lease.
     pub abandon_at: Time,
+}
+
+impl LeaseTerms {
+    /// A lease to ask for. No token is used for two fetches, since a request to free the first
+    /// lease may still be on its way.
+    pub fn new_lease(&self) -> Lease {
+        Lease::new(random(), self.stored_length)
+    }
 }
 
 struct HeldLease {
@@ -64,7 +73,8 @@ impl LeaseGuard {
     ) -> Result<(Reading, Option<Self>), StoreError> {
         let reading = client.read(request)?;
         let granted = request.lease.filter(|_| reading.reply.lease == LeaseState::Granted);
-        let guard = granted.map(|lease| Self::new(client.clone(), lease, terms, reading.asked));
+        let guard = granted
+            .map(|lease| Self::new(client.after(&reading), lease, terms, reading.clock.asked));
         Ok((reading, guard))
     }
 

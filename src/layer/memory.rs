@@ -8,7 +8,7 @@ use super::StoreError;
 use super::keys::{Key, Lease};
 use super::state::StoreState;
 use super::steps::{self, KeySet, Stored};
-use super::store::{Marker, Protocol, Read, Reply, Store, Write};
+use super::store::{Invalidate, Marker, Protocol, Read, Reply, Store, Write};
 use crate::sys::clock::Clock;
 use crate::sys::sync::{Mutex, lock};
 use crate::sys::time::{self, Span, Time};
@@ -105,8 +105,8 @@ impl Protocol for MemoryStore {
         self.step(name, |keys| steps::write(keys, free, write))
     }
 
-    fn invalidate(&self, name: &[u8], for_good: bool) -> Result<Marker, StoreError> {
-        let marker = self.step(name, |keys| steps::invalidate(keys, for_good))?;
+    fn invalidate(&self, name: &[u8], request: &Invalidate) -> Result<Marker, StoreError> {
+        let marker = self.step(name, |keys| steps::invalidate(keys, request))?;
         // A fetch that began within the same microsecond would count as earlier.
         time::sleep(Span(1000));
         Ok(marker)

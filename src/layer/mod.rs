@@ -5,6 +5,7 @@
 
 mod client;
 mod codec;
+mod deadline;
 mod error;
 mod fetch;
 #[cfg(feature = "file")]
@@ -26,6 +27,7 @@ mod simulation;
 mod state;
 mod steps;
 mod store;
+mod store_clock;
 #[cfg(test)]
 mod tests;
 mod threads;

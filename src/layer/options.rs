@@ -42,7 +42,8 @@ impl<T> LayerOptions<T> {
         let name = keys::name(&self.namespace, key).into();
         let (store, is_rotating) = (Arc::clone(&self.store), self.is_rotating);
         let keeps_for_good = is_rotating && self.grace.is_none();
-        Ok(Client { store, name, mode, label, is_rotating, keeps_for_good })
+        let grace = self.grace();
+        Ok(Client { store, name, mode, label, is_rotating, keeps_for_good, grace, clock: None })
     }
 
     pub fn grace(&self) -> Span {

@@ -5,18 +5,16 @@ use std::mem;
 use super::invalidations::Invalidation;
 use super::record::{self, Header};
 use super::store::{NewRecord, Reply};
+use super::store_clock::{StoreClock, shift};
 use crate::core::layer_support::Revision;
 use crate::fetched::Life;
 use crate::policy::Lifetime;
 use crate::sys::clock::Clock;
 use crate::sys::time::{Span, Time};
 
-/// A reply, with this host's time on either side of it. Only lengths of time cross between the
-/// store's clock and the host's, so neither has to be right about the date.
 pub(super) struct Reading {
     pub reply: Reply,
-    pub asked: Time,
-    answered: Time,
+    pub clock: StoreClock,
 }
 
 /// A value that has yet to be dated by the store's clock.
@@ -42,7 +40,7 @@ impl Draft {
 impl Reading {
     /// `asked` is the system's time just before the request.
     pub fn new(reply: Reply, asked: Time) -> Self {
-        Self { reply, asked, answered: Clock::System.now() }
+        Self { clock: StoreClock::new(reply.now, asked), reply }
     }
 
     pub fn rank(&self) -> &[u8] {
@@ -58,24 +56,18 @@ impl Reading {
 
     /// The store's clock shows at least this by now.
     pub fn store_time(&self) -> Time {
-        self.reply.now + (Clock::System.now() - self.answered)
-    }
-
-    /// The system's time at which the store's clock showed `time`, or a little before that.
-    pub fn on_system(&self, time: Time) -> Time {
-        // The store's clock is read in whole microseconds.
-        shift(time, self.reply.now + Span(1000), self.asked)
+        self.clock.at_least(Clock::System.now())
     }
 
     /// The store's time when the system's clock showed `time`, or a little before that.
     pub fn on_store(&self, time: Time) -> Time {
-        record::from_micros(record::to_micros(shift(time, self.answered, self.reply.now)))
+        record::from_micros(record::to_micros(self.clock.at_least(time)))
     }
 
     /// A time of the store's on the slot's clock, erring towards the earlier.
     fn locate(&self, time: Time, clock: &Clock) -> Time {
         let now = clock.now();
-        shift(self.on_system(time), clock.real(now), now)
+        shift(self.clock.earliest(time), clock.real(now), now)
     }
 
     /// The record, if it is sound, not invalidated, and newer than any valid value of this `revision`.
@@ -86,7 +78,8 @@ impl Reading {
                 && revision.is_none_or(|revision| match revision {
                     Revision::Shared(fetched) => header.fetched > fetched,
                     Revision::Local(started) | Revision::Derived { started, .. } => {
-                        self.is_from_the_past(*header) && self.on_system(header.fetched) > started
+                        self.is_from_the_past(*header)
+                            && self.clock.earliest(header.fetched) > started
                     }
                 })
         })
@@ -100,16 +93,15 @@ impl Reading {
 
     /// The fleet's last invalidation.
     pub fn invalidation(&self) -> Option<Invalidation> {
-        let on_system = |time| shift(time, self.reply.now, self.answered);
         self.reply
             .invalidated
-            .map(|time| Invalidation { store_time: time, system_time: on_system(time) })
+            .map(|time| Invalidation { store_time: time, system_time: self.clock.latest(time) })
     }
 
     /// Adds one that this process has seen, unless the store's clock has since stepped back past it.
     pub fn add_invalidation(&mut self, seen: Option<Invalidation>) {
         let seen =
-            seen.filter(|it| it.store_time <= self.reply.now || it.system_time >= self.asked);
+            seen.filter(|it| it.store_time <= self.reply.now || it.system_time >= self.clock.asked);
         self.reply.invalidated = self.reply.invalidated.max(seen.map(|seen| seen.store_time));
     }
 
@@ -142,9 +134,4 @@ impl Reading {
             keep: expires.max(now) + *grace - now,
         }
     }
-}
-
-/// Moves `time` from one clock to another, given that `from` on the first is `to` on the second.
-fn shift(time: Time, from: Time, to: Time) -> Time {
-    to + (time - from) - (from - time)
 }

@@ -35,7 +35,9 @@ pub(super) fn set<T>(
     let lifetime = life.resolve(&clock, false, [now, now]);
     let mut draft = Draft { value, life, lifetime, clock, grace: options.grace() };
     let write = Write::of(reading.new_record(&mut draft, reading.reply.now));
-    lease.map_or_else(|| client.write(None, &write), |lease| lease.write(&write)).map(drop)
+    lease
+        .map_or_else(|| client.after(&reading).write(None, &write), |lease| lease.write(&write))
+        .map(drop)
 }
 
 /// Without the lease, a fetch could begin between the read and the write. It would get the old value
@@ -55,9 +57,10 @@ fn read_under_lease<T>(
     }
     let known = earlier.as_ref().map(|earlier| earlier.rank().to_vec()).unwrap_or_default();
     let terms = options.lease_terms(&Clock::System, Time::NEVER);
-    let lease = Some(client.state().new_lease(&client.name, terms.stored_length));
-    let request = Read { known, lease, takes_over, wants_pause: false };
-    let (mut reading, lease @ Some(_)) = LeaseGuard::read(client, &request, terms)? else {
+    let lease = Some(terms.new_lease());
+    let request = Read { known, lease, takes_over, ..Read::default() };
+    let client = earlier.as_ref().map_or_else(|| client.clone(), |earlier| client.after(earlier));
+    let (mut reading, lease @ Some(_)) = LeaseGuard::read(&client, &request, terms)? else {
         return Err(StoreError::new("the record was not renewed, since a fetch is replacing it"));
     };
     earlier.iter_mut().for_each(|earlier| reading.complete_from(earlier));

@@ -7,9 +7,7 @@ use super::invalidations::SeenInvalidations;
 use super::keys::Lease;
 use super::threads::StoreThreads;
 use crate::sys::process::PerProcess;
-use crate::sys::random::random;
 use crate::sys::sync::{Mutex, lock};
-use crate::sys::time::Span;
 
 /// The threads in each lane of a store of this host. Its calls take locks, so more would only wait.
 const LOCAL_THREADS: usize = 4;
@@ -20,8 +18,8 @@ pub struct StoreState {
     pub(super) threads: StoreThreads,
     pub(super) invalidations: SeenInvalidations,
     /// Leases that may be ours, since a request to take or free them got no reply: a checksum of
-    /// the value's name, and the token. A forked child is another holder.
-    unconfirmed: PerProcess<Mutex<VecDeque<(u32, u64)>>>,
+    /// the value's name, and the lease. A forked child is another holder.
+    unconfirmed: PerProcess<Mutex<VecDeque<(u32, Lease)>>>,
 }
 
 impl StoreState {
@@ -30,19 +28,16 @@ impl StoreState {
         Self { threads: StoreThreads::new(threads_per_lane), invalidations, unconfirmed }
     }
 
-    /// A lease to ask for. It has the token of an unconfirmed one, so that the process does not
-    /// wait for itself.
-    pub(super) fn new_lease(&self, name: &[u8], length: Span) -> Lease {
+    pub(super) fn take_unconfirmed(&self, name: &[u8]) -> Option<Lease> {
         let (checksum, mut unconfirmed) = (crc32fast::hash(name), lock(self.unconfirmed.get()));
-        let index = unconfirmed.iter().position(|&(other, _)| other == checksum);
-        let token = index.and_then(|index| unconfirmed.remove(index)).map(|(_, token)| token);
-        Lease::new(token.unwrap_or_else(random), length)
+        let index = unconfirmed.iter().position(|&(other, _)| other == checksum)?;
+        unconfirmed.remove(index).map(|(_, lease)| lease)
     }
 
     pub(super) fn note_unconfirmed(&self, name: &[u8], lease: Lease) {
         let (checksum, mut unconfirmed) = (crc32fast::hash(name), lock(self.unconfirmed.get()));
         unconfirmed.truncate(MAX_UNCONFIRMED - 1);
-        unconfirmed.push_front((checksum, lease.token));
+        unconfirmed.push_front((checksum, lease));
     }
 }
 

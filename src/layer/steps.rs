@@ -3,7 +3,9 @@
 use super::StoreError;
 use super::keys::{self, Key, Lease, Pause};
 use super::record;
-use super::store::{INVALIDATION_KEPT, LeaseState, Marker, NewRecord, Read, Reply, Write};
+use super::store::{
+    INVALIDATION_KEPT, Invalidate, LeaseState, Marker, NewRecord, Read, Reply, Write,
+};
 use crate::sys::time::{Span, Time};
 
 type Result<T> = std::result::Result<T, StoreError>;
@@ -125,11 +127,11 @@ fn write_record(keys: &mut impl KeySet, new: &NewRecord) -> Result<bool> {
 }
 
 /// The marker is written first, because it invalidates the record even if that is never removed.
-pub(super) fn invalidate(keys: &mut impl KeySet, for_good: bool) -> Result<Marker> {
+pub(super) fn invalidate(keys: &mut impl KeySet, request: &Invalidate) -> Result<Marker> {
     let expires = |key| Ok(keys.get(key)?.unwrap_or_default().expires);
     let (now, (least, most)) = (now(keys), INVALIDATION_KEPT);
     let keep = Time::max(expires(Key::Record)?, expires(Key::Invalidated)?) - now;
-    let keep = if for_good { Span::MAX } else { keep.clamp(least, most) };
+    let keep = if request.for_good { Span::MAX } else { keep.clamp(least, most) };
     put(keys, Key::Invalidated, keys::encode_invalidation(now), keep)?;
     keys.remove(Key::Record).map(|()| Marker(now))
 }

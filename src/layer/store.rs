@@ -2,11 +2,15 @@
 //!
 //! Each method is one atomic step on the [keys](super::keys) of one name, and is safe to repeat.
 //! `steps.rs` carries them out for the stores of one host, and the Lua scripts for Redis.
+//!
+//! A copy of a request can reach Redis after its call has returned. Each method of the
+//! [`Client`](super::client::Client) says why that is harmless, as does each script.
 
 use std::fmt::Debug;
 use std::sync::Arc;
 
 use super::StoreError;
+use super::deadline::Deadline;
 use super::keys::{Lease, Pause};
 use super::state::StoreState;
 use crate::sys::time::{Span, Time};
@@ -49,11 +53,9 @@ pub trait Protocol {
     #[doc(hidden)]
     fn write(&self, name: &[u8], free: Option<Lease>, write: &Write) -> Result<bool, StoreError>;
 
-    /// Removes the record and leaves a marker with the time. Unless it is kept
-    /// `for_good`, the marker lasts as long as the record or an earlier marker would have, within
-    /// [`INVALIDATION_KEPT`].
+    /// Removes the record and leaves a marker with the time.
     #[doc(hidden)]
-    fn invalidate(&self, name: &[u8], for_good: bool) -> Result<Marker, StoreError>;
+    fn invalidate(&self, name: &[u8], request: &Invalidate) -> Result<Marker, StoreError>;
 }
 
 const DAY: u64 = 24 * 3600 * 1000;
@@ -74,6 +76,7 @@ pub struct Read {
     /// The lease is granted whoever has it, and whatever the record.
     pub(super) takes_over: bool,
     pub(super) wants_pause: bool,
+    pub(super) deadline: Deadline,
 }
 
 /// Its times are by the store's clock.
@@ -107,12 +110,23 @@ pub struct Write {
     pub(super) pause: Option<(Pause, Span)>,
     /// The lease is freed only if the rest succeeds. On Redis that is always so.
     pub(super) keeps_lease_on_failure: bool,
+    /// How long after the call a copy of the record can be stored and do no harm.
+    pub(super) leeway: Span,
+    pub(super) deadline: Deadline,
 }
 
 impl Write {
     pub(super) fn of(record: NewRecord) -> Self {
         Self { record: Some(record), ..Self::default() }
     }
+}
+
+#[derive(Clone, Debug)]
+pub struct Invalidate {
+    /// Without this, the marker lasts as long as the record or an earlier marker would have, within
+    /// [`INVALIDATION_KEPT`].
+    pub(super) for_good: bool,
+    pub(super) deadline: Deadline,
 }
 
 #[derive(Clone, Debug)]

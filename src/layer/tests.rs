@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::keys::Lease;
 use super::state::StoreState;
-use super::store::{Marker, Protocol, Read, Reply, Write};
+use super::store::{Invalidate, Marker, Protocol, Read, Reply, Write};
 use super::{Codec, Layer, MemoryStore, Store, StoreError};
 use crate::{Access, BoxError, Error, Fetched, Slot};
 
@@ -60,8 +60,8 @@ impl Protocol for Faulty {
         self.step(|| self.0.write(name, free, write))
     }
 
-    fn invalidate(&self, name: &[u8], for_good: bool) -> Result<Marker, StoreError> {
-        self.step(|| self.0.invalidate(name, for_good))
+    fn invalidate(&self, name: &[u8], request: &Invalidate) -> Result<Marker, StoreError> {
+        self.step(|| self.0.invalidate(name, request))
     }
 }
 
@@ -177,8 +177,8 @@ impl Protocol for Gated {
         self.0.write(name, free, write)
     }
 
-    fn invalidate(&self, name: &[u8], for_good: bool) -> Result<Marker, StoreError> {
-        self.0.invalidate(name, for_good)
+    fn invalidate(&self, name: &[u8], request: &Invalidate) -> Result<Marker, StoreError> {
+        self.0.invalidate(name, request)
     }
 }
 

@@ -70,7 +70,8 @@ impl<T> LayerFetch<'_, T> {
     async fn publish(&mut self, draft: &mut Draft) -> Option<Revision> {
         let (client, reading) = self.client.as_ref().ok().zip(self.reading.as_ref())?;
         let record = reading.new_record(draft, reading.reply.now);
-        let unsent = Unsent::leased(client.clone(), record, self.lease.take()?, reading.asked);
+        let unsent =
+            Unsent::leased(client.clone(), record, self.lease.take()?, reading.clock.asked);
         let first_try = self.options.outbox.add_to_send(unsent);
         let is_invalidated =
             matches!(client.run(Span::ZERO, |_| first_try.send()).await, Ok(false));

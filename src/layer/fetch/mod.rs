@@ -122,21 +122,20 @@ impl<'a, T> LayerFetch<'a, T> {
                 return Found::Pause(pause);
             }
             let now = Clock::System.now();
-            delay = match (state, &self.client) {
-                (Ok(LeaseState::NotTaken), Ok(client)) => {
-                    let length = self.lease_terms().stored_length;
-                    wanted.get_or_insert_with(|| client.state().new_lease(&client.name, length));
+            delay = match state {
+                Ok(LeaseState::NotTaken) => {
+                    wanted.get_or_insert_with(|| self.lease_terms().new_lease());
                     Span::ZERO
                 }
-                (Ok(LeaseState::Held { age, left }), _) => {
+                Ok(LeaseState::Held { age, left }) => {
                     let delay = poll_delay(age.max(now - began), left);
                     if now >= patience_ends || self.attempt.is_cancelled() {
                         return Found::Result(Fetched::without_value(LayerAnswer::Deferred(delay)));
                     }
                     delay.min(patience_ends - now)
                 }
-                (Err(error), _) => return Found::NoStore(error),
-                _ => return Found::Lease,
+                Err(error) => return Found::NoStore(error),
+                Ok(LeaseState::Granted) => return Found::Lease,
             };
         }
     }
@@ -163,7 +162,7 @@ impl<'a, T> LayerFetch<'a, T> {
         let known =
             self.reading.as_ref().map_or_else(|| self.previous_rank(), |it| it.rank().to_vec());
         let request =
-            Read { known, lease, takes_over: false, wants_pause: self.options.share_pauses };
+            Read { known, lease, wants_pause: self.options.share_pauses, ..Read::default() };
         let (terms, outbox) = (self.lease_terms(), Arc::clone(&self.options.outbox));
         let read = self.client.as_ref().map_err(Clone::clone)?.run(delay, move |client| {
             if client.is_rotating && lease.is_some() {
@@ -174,6 +173,9 @@ impl<'a, T> LayerFetch<'a, T> {
         let (mut reading, lease) = read.await?;
         if let Some(earlier) = &mut self.reading {
             reading.complete_from(earlier);
+        }
+        if let Ok(client) = &mut self.client {
+            client.clock = Some(reading.clock);
         }
         self.lease = lease;
         Ok(self.reading.insert(reading).reply.lease)

@@ -19,7 +19,7 @@ impl<T> LayerFetch<'_, T> {
     /// Whether the record's fetch began before this slot's last `expire` or `invalidate`. A cache
     /// counts the eviction of a rejected value as one.
     pub(super) fn predates_local_invalidation(&self, header: Header) -> bool {
-        let began = self.reading.as_ref().map(|reading| reading.on_system(header.fetched));
+        let began = self.reading.as_ref().map(|reading| reading.clock.earliest(header.fetched));
         began.is_none_or(|began| began < self.attempt.context.layer.invalidated_at)
     }
 

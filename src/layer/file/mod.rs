@@ -17,7 +17,7 @@ use super::StoreError;
 use super::keys::{Key, Lease};
 use super::state::StoreState;
 use super::steps::{self, KeySet, Stored};
-use super::store::{Marker, Protocol, Read, Reply, Store, Write};
+use super::store::{Invalidate, Marker, Protocol, Read, Reply, Store, Write};
 use crate::core::observe::report;
 use crate::sys::clock::Clock;
 use crate::sys::fs::{is_locked, lock_new};
@@ -256,8 +256,8 @@ impl Protocol for FileStore {
         result
     }
 
-    fn invalidate(&self, name: &[u8], for_good: bool) -> Result<Marker, StoreError> {
-        let result = self.step(name, true, |files| steps::invalidate(files, for_good));
+    fn invalidate(&self, name: &[u8], request: &Invalidate) -> Result<Marker, StoreError> {
+        let result = self.step(name, true, |files| steps::invalidate(files, request));
         result.inspect(|_| self.sweep_if_due())
     }
 }

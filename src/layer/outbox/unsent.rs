@@ -81,7 +81,13 @@ impl Unsent {
         }
         let record = NewRecord { keep: self.useful_until - Clock::System.now(), ..record.clone() };
         let (store_time, keeps_lease_on_failure) = (record.fetched, self.client.is_rotating);
-        let write = Write { record: Some(record), pause: None, keeps_lease_on_failure };
+        // A late copy may be the only one to arrive, and then saves the value. It is harmless for as
+        // long as the store is sure to keep any newer record or invalidation.
+        let leeway = match self.client.keeps_for_good {
+            true => Span::MAX,
+            false => self.client.grace.min(INVALIDATION_KEPT.0),
+        };
+        let write = Write { keeps_lease_on_failure, leeway, ..Write::of(record) };
         let is_valid = lease.write(&write)?;
         if !is_valid {
             seen.insert(name, Invalidation { store_time, system_time: Clock::System.now() });
@@ -98,6 +104,8 @@ impl Unsent {
         }
         let record = reading.new_record(&mut draft, reading.on_store(self.began));
         // It has no right to the place of a record that looks newer.
-        self.client.write(None, &Write::of(NewRecord { replaces: Vec::new(), ..record }))
+        self.client
+            .after(&reading)
+            .write(None, &Write::of(NewRecord { replaces: Vec::new(), ..record }))
     }
 }

@@ -5,9 +5,12 @@ use std::sync::OnceLock;
 use redis::{Cmd, ServerErrorKind, ToRedisArgs, Value, cmd};
 
 use super::connection::Connection;
+use crate::layer::deadline::Deadline;
+use crate::layer::record::{from_micros, to_micros};
+use crate::sys::time::Time;
 
 pub(super) struct Script {
-    source: &'static str,
+    pub source: &'static str,
     hash: OnceLock<String>,
 }
 
@@ -37,7 +40,8 @@ impl Script {
     }
 }
 
-/// A call whose reply is lost is sent again, so every script must be safe to repeat.
+/// A call whose reply is lost is sent again, so every script must be safe to repeat. The first copy
+/// may also arrive late, so every script says why that does no harm.
 pub(super) struct Call {
     pub script: &'static Script,
     pub command: Cmd,
@@ -48,6 +52,7 @@ pub(super) struct Call {
 pub(super) struct Options {
     pub demand: Demand,
     pub even_if_skipped: bool,
+    pub deadline: Deadline,
 }
 
 /// What a call asks of a server, from the least to the most. A server that refuses one of these
@@ -75,6 +80,16 @@ impl Call {
         self
     }
 
+    /// Adds the last argument, for a script that begins with `deadline.lua`.
+    pub fn with_deadline(mut self, deadline: Deadline) -> Self {
+        self.options.deadline = deadline;
+        match deadline.at {
+            Time::NEVER => self.arg(""),
+            time => self.arg(to_micros(time)),
+        };
+        self
+    }
+
     /// Marks a call that sets a key. Only such a call shows that a full server has room again.
     pub fn writes(&mut self) -> &mut Self {
         self.options.demand = Demand::Write;
@@ -86,4 +101,10 @@ impl Call {
         self.options.even_if_skipped = true;
         self
     }
+}
+
+/// The server's time, if this is the reply of `deadline.lua` to a request that came too late.
+pub(super) fn refusal_time(reply: &Value) -> Option<Time> {
+    let Value::SimpleString(micros) = reply else { return None };
+    micros.parse().ok().map(from_micros)
 }

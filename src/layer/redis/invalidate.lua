@@ -1,6 +1,8 @@
 -- KEYS: record, lease, pause, invalidated.
 -- ARGV: the least and the most ms to keep the marker, or nothing to keep it for good.
 -- Returns the time in microseconds.
+--
+-- A late copy is past its deadline.
 local least, most = tonumber(ARGV[1] or ''), tonumber(ARGV[2] or '')
 
 local function left(key)

@@ -25,13 +25,9 @@ use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Duration;
 
-use redis::FromRedisValue;
-
-use self::call::{Call, Demand};
 use self::calls::StoreCalls;
 use self::connector::Connector;
 pub use self::error::OpenError;
-use self::health::Failure;
 use self::server::Location;
 use self::topology::Topology;
 use super::store::Store;
@@ -177,14 +173,6 @@ impl RedisStore {
         self.connector.credentials = Some(Arc::new(AssertUnwindSafe(Box::new(credentials))));
         self.topology = self.topology.unshared();
         self
-    }
-
-    /// Runs a script on the server that has its keys.
-    fn run<R: FromRedisValue>(&self, call: &Call) -> Result<R, Failure> {
-        // The crate's error would quote the reply, which may hold a value.
-        R::from_redis_value(self.topology.run(call, &self.connector)?).map_err(|_| {
-            self.topology.health().fail("its reply is not the script's".into(), Demand::Answer)
-        })
     }
 }
 

@@ -7,18 +7,22 @@ mod tests;
 use redis::FromRedisValue;
 
 use super::RedisStore;
-use super::call::{Call, Script};
+use super::call::{Call, Demand, Script, refusal_time};
 use crate::layer::StoreError;
 use crate::layer::keys::{self, Key, Lease, Pause, to_millis};
 use crate::layer::record::{MAX_RECORD, from_micros, to_micros};
 use crate::layer::state::StoreState;
-use crate::layer::store::{INVALIDATION_KEPT, LeaseState, Marker, Protocol, Read, Reply, Write};
+use crate::layer::store::{
+    INVALIDATION_KEPT, Invalidate, LeaseState, Marker, Protocol, Read, Reply, Write,
+};
 use crate::sys::time::Span;
 
-static READ: Script = Script::new(include_str!("read.lua"));
+static READ: Script = Script::new(concat!(include_str!("deadline.lua"), include_str!("read.lua")));
 static RENEW: Script = Script::new(include_str!("renew.lua"));
-static WRITE: Script = Script::new(include_str!("write.lua"));
-static INVALIDATE: Script = Script::new(include_str!("invalidate.lua"));
+static WRITE: Script =
+    Script::new(concat!(include_str!("deadline.lua"), include_str!("write.lua")));
+static INVALIDATE: Script =
+    Script::new(concat!(include_str!("deadline.lua"), include_str!("invalidate.lua")));
 
 /// What `read.lua` returns.
 type ReadReply = (u64, u64, Vec<u8>, Vec<u8>, Vec<u8>, bool, u64, u64);
@@ -28,8 +32,17 @@ fn on_keys(script: &'static Script, name: &[u8]) -> Call {
 }
 
 impl RedisStore {
+    /// Runs a script on the server that has its keys.
     fn step<R: FromRedisValue>(&self, call: &Call) -> Result<R, StoreError> {
-        self.run(call).map_err(StoreError::new)
+        let reply = self.topology.run(call, &self.connector).map_err(StoreError::new)?;
+        if let Some(now) = refusal_time(&reply) {
+            return Err(StoreError::late(now));
+        }
+        // The crate's error would quote the reply, which may hold a value.
+        R::from_redis_value(reply).map_err(|_| {
+            let cause = "its reply is not the script's".into();
+            StoreError::new(self.topology.health().fail(cause, Demand::Answer))
+        })
     }
 
     /// For a step that other processes depend on. It is tried even while the server is skipped,
@@ -57,8 +70,8 @@ impl Protocol for RedisStore {
         self.urgent_step(&mut write_call(name, free, write))
     }
 
-    fn invalidate(&self, name: &[u8], for_good: bool) -> Result<Marker, StoreError> {
-        self.step(invalidate_call(name, for_good).even_if_skipped()).map(from_micros).map(Marker)
+    fn invalidate(&self, name: &[u8], request: &Invalidate) -> Result<Marker, StoreError> {
+        self.step(invalidate_call(name, request).even_if_skipped()).map(from_micros).map(Marker)
     }
 }
 
@@ -68,7 +81,7 @@ fn read_call(name: &[u8], request: &Read) -> Call {
     if let Some(lease) = request.lease {
         call.writes().arg(lease.encode()).arg(to_millis(lease.length())).arg(request.takes_over);
     }
-    call
+    call.with_deadline(request.deadline)
 }
 
 fn to_reply(reply: ReadReply) -> Reply {
@@ -99,16 +112,16 @@ fn write_call(name: &[u8], free: Option<Lease>, write: &Write) -> Call {
     } else if let Some((pause, keep)) = write.pause {
         call.writes().arg("pause").arg(pause.encode()).arg(to_millis(keep));
     }
-    call
+    call.with_deadline(write.deadline)
 }
 
-fn invalidate_call(name: &[u8], for_good: bool) -> Call {
+fn invalidate_call(name: &[u8], request: &Invalidate) -> Call {
     let (mut call, (least, most)) = (on_keys(&INVALIDATE, name), INVALIDATION_KEPT);
     call.writes();
-    if !for_good {
+    if !request.for_good {
         call.arg(to_millis(least)).arg(to_millis(most));
     }
-    call
+    call.with_deadline(request.deadline)
 }
 
 #[cfg(test)]

@@ -3,6 +3,8 @@
 -- its length in ms, and 1 to take it over from any holder.
 -- Returns the time (seconds, microseconds), the record, the invalidation and the pause ('' for
 -- none), whether the lease was granted, and else its holder's length and ms left (0 for none).
+--
+-- A late copy that wants no lease writes nothing. One that wants a lease is past its deadline.
 
 -- A key of the wrong type counts as empty.
 local function head(key, length)

@@ -1,10 +1,11 @@
 //! Calls to one server, on connections that are reused while they work.
 
+use std::cell::Cell;
 use std::sync::Arc;
 
 use redis::{ConnectionInfo, RedisError, RedisResult, Value};
 
-use super::call::{Demand, Options};
+use super::call::{Demand, Options, refusal_time};
 use super::connection::{Connection, describe};
 use super::connector::Connector;
 use super::health::{Failure, Health};
@@ -12,6 +13,7 @@ use super::idle::IdleConnections;
 #[cfg(feature = "redis-sentinel")]
 use super::sentinel::Sentinels;
 use crate::sys::clock::Clock;
+use crate::sys::time;
 
 pub(super) struct Server {
     pub location: Location,
@@ -41,6 +43,8 @@ impl Server {
     }
 
     /// Runs `exchange` on an idle connection, and on a new one if there is none or that fails.
+    ///
+    /// A request that failed may still be on its way, so the call then lasts until its deadline.
     pub fn run(
         &self,
         options: Options,
@@ -48,11 +52,28 @@ impl Server {
         exchange: impl Fn(&mut dyn Connection) -> RedisResult<Value>,
     ) -> Result<Value, Failure> {
         self.health.admit(options)?;
+        let has_failed = Cell::new(false);
+        let result = self.run_on_any_connection(options, connector, |connection| {
+            exchange(connection).inspect_err(|_| has_failed.set(true))
+        });
+        if has_failed.get() {
+            time::sleep(options.deadline.time_left());
+        }
+        result
+    }
+
+    fn run_on_any_connection(
+        &self,
+        options: Options,
+        connector: &Connector,
+        exchange: impl Fn(&mut dyn Connection) -> RedisResult<Value>,
+    ) -> Result<Value, Failure> {
         let run_on = |mut connection: Box<dyn Connection>| {
             let reply = exchange(&mut *connection)?;
             self.idle.put(connection);
-            let redirected = matches!(reply, Value::ServerError(_));
-            self.health.succeed(if redirected { Demand::Answer } else { options.demand });
+            let is_redirected = matches!(reply, Value::ServerError(_));
+            let did_nothing = is_redirected || refusal_time(&reply).is_some();
+            self.health.succeed(if did_nothing { Demand::Answer } else { options.demand });
             Ok(reply)
         };
 
@@ -61,7 +82,14 @@ impl Server {
                 Ok(reply) => return Ok(reply),
                 // That says little about the server: a connection can be closed, dropped in
                 // silence, or left on a former primary. The other idle ones are as suspect.
-                Err(_) => self.idle.clear(),
+                Err(error) => {
+                    self.idle.clear();
+                    if error.code().is_none() {
+                        // With no reply, the first copy could act after the second and make its
+                        // reply untrue.
+                        time::sleep(options.deadline.time_left());
+                    }
+                }
             }
         }
         let connection =

@@ -4,6 +4,10 @@
 --   'record', the record, when its fetch began, the rank that it replaces whatever that claims,
 --   and how many ms to keep it, if not forever
 -- Returns 0 for a record whose fetch began before an invalidation, and else 1.
+--
+-- A late copy frees no later lease, since none has the same value. One with a pause, or with the
+-- record of a `set`, is past its deadline. One with a fetched record yields to any newer record or
+-- invalidation, and its deadline comes before the server can have dropped either of those.
 
 -- A key of the wrong type counts as empty.
 local function head(key, length)

@@ -152,6 +152,11 @@ impl Ledger {
         self.expected = (time, None);
     }
 
+    /// The last record's grace has passed, so none is to be stored from now on.
+    pub fn outlive_grace(&mut self) {
+        self.expected = (Time::NEVER, None);
+    }
+
     /// The store has carried out the write of a record, whether or not it kept it.
     pub fn written(&mut self, fetched: Time, token: Token) {
         self.rotations.retain(|it| it.successor != Some(token));

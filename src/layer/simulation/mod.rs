@@ -15,6 +15,7 @@
 //! `FRESHSLOT_SEEDS=FROM..TO` picks the seeds. `.ci/planted` shows that it finds planted faults.
 
 mod ledger;
+mod network;
 mod process;
 mod scheduler;
 pub(super) mod store;
@@ -44,6 +45,7 @@ fn run(seed: u64, keeps_steps: bool, observer: Option<Observer>) -> (Ledger, Str
         hosts: vec![Host::default()].into(),
         calls: Default::default(),
         fault_rarity: Default::default(),
+        stragglers: Default::default(),
         observer: observer.filter(|_| !is_on_files),
     });
     WORLD.set(Some(Rc::clone(&world)));

@@ -7,8 +7,9 @@ use std::task::Context;
 use std::time::Duration;
 
 use super::ledger::{Excuse, Token, TokenCodec};
+use super::network::StoreLink;
 use super::scheduler::ProcessId;
-use super::world::{Host, LEASE, StoreLink, world};
+use super::world::{Host, LEASE, world};
 use crate::layer::threads::sleep_until;
 use crate::sys::simulated;
 use crate::sys::time::{Span, Time};

@@ -2,9 +2,10 @@
 
 use super::scheduler::ProcessId;
 use crate::layer::StoreError;
+use crate::layer::deadline::Deadline;
 use crate::layer::keys::{Key, Lease, to_millis};
 use crate::layer::steps::{self, KeySet, Stored};
-use crate::layer::store::{Marker, Read, Reply, Write};
+use crate::layer::store::{Invalidate, Marker, Read, Reply, Write};
 use crate::sys::time::{Span, Time};
 
 #[derive(Clone, Debug)]
@@ -12,7 +13,18 @@ pub(in crate::layer) enum StoreStep {
     Read(Read),
     Renew(Lease),
     Write(Option<Lease>, Write),
-    Invalidate { for_good: bool },
+    Invalidate(Invalidate),
+}
+
+impl StoreStep {
+    pub fn deadline(&self) -> Deadline {
+        match self {
+            Self::Read(request) => request.deadline,
+            Self::Renew(_) => Deadline::default(),
+            Self::Write(_, write) => write.deadline,
+            Self::Invalidate(request) => request.deadline,
+        }
+    }
 }
 
 #[derive(Debug, PartialEq)]
@@ -20,6 +32,8 @@ pub(in crate::layer) enum StoreAnswer {
     Reply(Reply),
     Done(bool),
     Marker(Marker),
+    /// It came at this time, after its deadline.
+    Late(Time),
 }
 
 /// What the store has room for.
@@ -40,6 +54,8 @@ pub(in crate::layer) struct SimulatedKeys {
     pub room: Room,
     /// The process that was last granted the lease, until that is freed or is found to have run out.
     pub holder: Option<ProcessId>,
+    /// The world's time of that grant.
+    pub granted_at: Time,
 }
 
 impl SimulatedKeys {
@@ -50,14 +66,18 @@ impl SimulatedKeys {
             StoreStep::Write(free, write) => {
                 steps::write(self, *free, write).map(StoreAnswer::Done)
             }
-            StoreStep::Invalidate { for_good } => {
-                steps::invalidate(self, *for_good).map(StoreAnswer::Marker)
+            StoreStep::Invalidate(request) => {
+                steps::invalidate(self, request).map(StoreAnswer::Marker)
             }
         }
     }
 
     pub fn live(&self, key: Key) -> Option<&Stored> {
         self.stored[key as usize].as_ref().filter(|stored| self.now < stored.expires)
+    }
+
+    pub fn bytes_at(&self, key: Key, time: Time) -> Option<&[u8]> {
+        Some(&self.live(key).filter(|stored| time < stored.expires)?.bytes)
     }
 
     pub fn lease(&self) -> Option<Lease> {

@@ -36,6 +36,7 @@ pub(super) fn tell(world: &World) {
     // Long enough for every fault to end, every call to return and every write to be tried again.
     world.run_for(Span::millis(120_000));
     check_the_calm(world, &daemons.take());
+    deliver_stragglers(world);
 }
 
 fn act(daemons: &Daemons) {
@@ -158,6 +159,16 @@ fn check_the_calm(world: &World, daemons: &[Rc<Process>]) {
                 .violate(format_args!("a login was lost: call {turn} has {token:?}, not {login}"));
         }
     }
+}
+
+/// Without `rotating`, the store has by now forgotten each record and each logout.
+fn deliver_stragglers(world: &World) {
+    let stragglers = world.stragglers.take();
+    if !stragglers.is_empty() && !world.ledger.borrow().is_rotating {
+        world.run_for(WEEKEND);
+        world.ledger.borrow_mut().outlive_grace();
+    }
+    stragglers.iter().for_each(|copy| world.deliver(copy));
 }
 
 /// Drops all that is left of a run. That can set alarms, which are dropped in turn.

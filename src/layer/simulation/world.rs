@@ -1,17 +1,15 @@
-//! What lies between the processes and the store: time, the network, and their faults.
-//!
-//! There is one thread. While a call of the store is under way, the others' events run inside it.
+//! Time, the hosts and the store, and what the ledger is told of each step that the store takes.
 
 use std::cell::{RefCell, RefMut};
 use std::rc::Rc;
 
 use super::ledger::{Excuse, Ledger, Token, TokenCodec};
+use super::network::LateCopy;
 use super::scheduler::{ProcessId, Scheduler};
 use super::store::{SimulatedKeys, StoreAnswer, StoreStep};
-use crate::layer::keys::{Key, Lease};
-use crate::layer::state::StoreState;
-use crate::layer::store::{LeaseState, Marker, Protocol, Read, Reply, Write};
-use crate::layer::{Codec, Store, StoreError, record};
+use crate::layer::keys::Key;
+use crate::layer::store::{LeaseState, Marker, Read, Reply, Write};
+use crate::layer::{Codec, StoreError, record};
 use crate::sys::simulated::Simulator;
 use crate::sys::time::{Span, Time};
 
@@ -19,9 +17,7 @@ pub(super) const LEASE: Span = Span::millis(1000);
 /// How far the store's clock is ahead of the hosts'.
 const STORE_AHEAD: Span = Span::millis(1_700_000_000_000);
 /// A call that has taken this long holds up a renewal.
-const SLOW_CALL: Span = Span::millis(100);
-/// How many calls may be under way inside each other, and still let time pass.
-const MAX_DEPTH: usize = 3;
+pub(super) const SLOW_CALL: Span = Span::millis(100);
 
 thread_local! {
     pub(super) static WORLD: RefCell<Option<Rc<World>>> = const { RefCell::new(None) };
@@ -47,6 +43,8 @@ pub(super) struct World {
     pub calls: RefCell<Vec<(ProcessId, Time)>>,
     /// One call in this many has a fault. Zero is none.
     pub fault_rarity: RefCell<u64>,
+    /// The copies that arrive only after all else.
+    pub stragglers: RefCell<Vec<LateCopy>>,
     pub observer: Option<Observer>,
 }
 
@@ -58,7 +56,7 @@ pub(super) struct Host {
     /// It cannot reach the store before then.
     pub cut_off_until: Time,
     /// When a call of its last failed or was slow.
-    troubled_at: Time,
+    pub troubled_at: Time,
     /// When it last lost its lease for a reason that the docs name, or to a `set`.
     pub lost_lease_at: Time,
     /// The last invalidation that it has been told of.
@@ -130,90 +128,14 @@ impl World {
         }
     }
 
-    /// A call as its process sees it: slow or lost on either way, or carried out late or twice.
-    fn call(&self, process: ProcessId, step: StoreStep) -> Result<StoreAnswer, StoreError> {
-        let (dice, began) = (&self.scheduler, self.now());
-        if self.host(process).is_dead {
-            return Err(StoreError::new("the process has died"));
-        }
-        let rarity = *self.fault_rarity.borrow();
-        let fault = (rarity > 0 && dice.one_in(rarity)).then(|| dice.roll(0..6));
-        // A call of files has no way on which to get lost.
-        let fault = fault.filter(|&fault| fault < 3 || !self.is_on_files);
-        let travel = |is_slow| {
-            if self.calls.borrow().len() <= MAX_DEPTH {
-                self.run_for(dice.span(if is_slow { 100..1500 } else { 0..10 }));
-            }
-        };
-        let arrive_late = |step: StoreStep| {
-            let is_of_set = self.host(process).setting.is_some();
-            dice.after(dice.span(1..1500), 0, move || {
-                world().arrive_late(process, &step, is_of_set)
-            });
-        };
-
-        self.calls.borrow_mut().push((process, began));
-        travel(fault == Some(0));
-        let is_cut_off = self.now() < self.host(process).cut_off_until;
-        let result = if is_cut_off || matches!(fault, Some(1 | 3)) {
-            dice.note(format_args!("the store is not reached: {}", describe(&step)));
-            if fault == Some(3) {
-                arrive_late(step.clone());
-            }
-            Err(StoreError::new("the request was lost"))
-        } else {
-            let result = self.carry_out(process, &step);
-            // `RedisStore` sends a request again if its reply does not come.
-            let result = if fault == Some(4) {
-                travel(false);
-                self.carry_out(process, &step)
-            } else {
-                result
-            };
-            travel(fault == Some(2));
-            result.and_then(|answer| match fault {
-                Some(5) => Err(StoreError::new("the reply was lost")),
-                _ => Ok(answer),
-            })
-        };
-        self.calls.borrow_mut().pop();
-
-        if result.is_err() || self.now() - began > SLOW_CALL {
-            dice.note(format_args!("its call was slow or failed: {:?}", result.as_ref().err()));
-            self.host(process).troubled_at = self.now();
-        }
-        match (&result, &step) {
-            (
-                Ok(
-                    StoreAnswer::Reply(Reply { invalidated: Some(time), .. })
-                    | StoreAnswer::Marker(Marker(time)),
-                ),
-                _,
-            ) => {
-                let seen = &mut self.host(process).seen_invalidation;
-                *seen = Some(*time).max(*seen);
-            }
-            (Err(_), StoreStep::Write(free @ Some(_), write)) if self.is_on_files => {
-                let mut keys = self.keys.borrow_mut();
-                if !write.keeps_lease_on_failure && keys.lease() == *free {
-                    keys.drop_lease();
-                }
-            }
-            _ => {}
-        }
-        result
-    }
-
-    fn arrive_late(&self, process: ProcessId, step: &StoreStep, is_of_set: bool) {
-        self.scheduler.note(format_args!("a request of process {process} arrives late"));
-        if is_of_set {
-            self.excuse(Excuse::SetFailedHalfway);
-        }
-        _ = self.carry_out(process, step);
-    }
-
-    /// Each step takes a millisecond, so no two have the same time.
-    fn carry_out(&self, process: ProcessId, step: &StoreStep) -> Result<StoreAnswer, StoreError> {
+    /// Each step takes a millisecond, so no two have the same time. A step `is_late` if its call
+    /// has returned, and then it is no logout or login that anybody asked for.
+    pub fn carry_out(
+        &self,
+        process: ProcessId,
+        step: &StoreStep,
+        is_late: bool,
+    ) -> Result<StoreAnswer, StoreError> {
         self.advance_to(self.now() + Span::millis(1));
         let mut keys = self.keys.borrow_mut();
         let (before, room, holder) =
@@ -227,7 +149,10 @@ impl World {
         if removes_first && !self.is_on_files {
             keys.room = Default::default();
         }
-        let result = keys.take(step);
+        let result = match !self.is_on_files && keys.now >= step.deadline().at {
+            true => Ok(StoreAnswer::Late(keys.now)),
+            false => keys.take(step),
+        };
         keys.room = room;
         self.scheduler.note(format_args!("{} -> {}", describe(step), describe_result(&result)));
         if let (Some(observer), Some(before), Ok(answer)) = (&self.observer, before, &result) {
@@ -237,9 +162,11 @@ impl World {
         let is_granted =
             matches!(&result, Ok(StoreAnswer::Reply(reply)) if reply.lease == LeaseState::Granted);
         match (step, &result) {
+            (_, Ok(StoreAnswer::Late(_))) => {}
             (StoreStep::Read(request), _) if is_granted => {
                 keys.holder = Some(process);
-                if request.takes_over {
+                keys.granted_at = if is_late { keys.granted_at } else { self.now() };
+                if request.takes_over && !is_late {
                     holder.inspect(|&holder| self.host(holder).lost_lease_at = self.now());
                     self.host(process)
                         .setting
@@ -263,7 +190,7 @@ impl World {
             {
                 self.excuse(Excuse::SetFailedHalfway);
             }
-            (_, Ok(StoreAnswer::Marker(Marker(time)))) => {
+            (_, Ok(StoreAnswer::Marker(Marker(time)))) if !is_late => {
                 self.ledger.borrow_mut().logged_out(*time)
             }
             _ => {}
@@ -279,7 +206,7 @@ fn decode(bytes: &[u8]) -> Option<(Time, Token)> {
     Some((header.fetched, TokenCodec.decode(value).ok()?))
 }
 
-fn describe(step: &StoreStep) -> impl std::fmt::Display {
+pub(super) fn describe(step: &StoreStep) -> impl std::fmt::Display {
     Lazy(move || match step {
         StoreStep::Read(Read { takes_over: true, .. }) => "read, and take the lease over".into(),
         StoreStep::Read(Read { lease: Some(_), .. }) => "read, and ask for the lease".into(),
@@ -309,52 +236,5 @@ struct Lazy<F>(F);
 impl<F: Fn() -> String> std::fmt::Display for Lazy<F> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str(&self.0())
-    }
-}
-
-/// One process's way to the store.
-#[derive(Debug)]
-pub(super) struct StoreLink {
-    pub process: ProcessId,
-    pub state: StoreState,
-}
-
-impl StoreLink {
-    fn is_done(&self, step: StoreStep) -> Result<bool, StoreError> {
-        Ok(matches!(world().call(self.process, step)?, StoreAnswer::Done(true)))
-    }
-}
-
-impl Store for StoreLink {}
-
-impl Protocol for StoreLink {
-    fn state(&self) -> &StoreState {
-        &self.state
-    }
-
-    fn notices_deaths(&self) -> bool {
-        world().is_on_files
-    }
-
-    fn read(&self, _: &[u8], request: &Read) -> Result<Reply, StoreError> {
-        match world().call(self.process, StoreStep::Read(request.clone()))? {
-            StoreAnswer::Reply(reply) => Ok(reply),
-            other => unreachable!("a read gave {other:?}"),
-        }
-    }
-
-    fn renew(&self, _: &[u8], lease: Lease) -> Result<bool, StoreError> {
-        self.is_done(StoreStep::Renew(lease))
-    }
-
-    fn write(&self, _: &[u8], free: Option<Lease>, write: &Write) -> Result<bool, StoreError> {
-        self.is_done(StoreStep::Write(free, write.clone()))
-    }
-
-    fn invalidate(&self, _: &[u8], for_good: bool) -> Result<Marker, StoreError> {
-        match world().call(self.process, StoreStep::Invalidate { for_good })? {
-            StoreAnswer::Marker(marker) => Ok(marker),
-            other => unreachable!("an invalidation gave {other:?}"),
-        }
     }
 }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::process::{self, Child, Command, Stdio};
 use std::rc::Rc;
 use std::time::Duration;
-use std::{env, fs, ptr, thread};
+use std::{env, fs, thread};
 
 use redis::{Arg, Client, Value};
 
@@ -57,19 +57,14 @@ fn by_script(
     before: &SimulatedKeys,
     step: &StoreStep,
 ) -> (StoreAnswer, Vec<(Vec<u8>, i64)>) {
-    let (call, script, source) = match step {
-        StoreStep::Read(request) => (read_call(NAME, request), &READ, include_str!("../read.lua")),
-        StoreStep::Renew(lease) => (renew_call(NAME, *lease), &RENEW, include_str!("../renew.lua")),
-        StoreStep::Write(free, write) => {
-            (write_call(NAME, *free, write), &WRITE, include_str!("../write.lua"))
-        }
-        StoreStep::Invalidate { for_good } => {
-            (invalidate_call(NAME, *for_good), &INVALIDATE, include_str!("../invalidate.lua"))
-        }
+    let call = match step {
+        StoreStep::Read(request) => read_call(NAME, request),
+        StoreStep::Renew(lease) => renew_call(NAME, *lease),
+        StoreStep::Write(free, write) => write_call(NAME, *free, write),
+        StoreStep::Invalidate(request) => invalidate_call(NAME, request),
     };
-    assert!(ptr::eq(call.script, script));
     let mut command = redis::cmd("EVAL");
-    command.arg(include_str!("frozen.lua").replace("SCRIPT", source));
+    command.arg(include_str!("frozen.lua").replace("SCRIPT", call.script.source));
     // All but `EVALSHA` and the hash.
     for arg in call.command.args_iter().skip(2) {
         let Arg::Simple(bytes) = arg else { unreachable!("a script has no cursor") };
@@ -83,6 +78,7 @@ fn by_script(
 
     let (result, after): (Value, Vec<Value>) = command.query(connection).unwrap();
     let answer = match step {
+        _ if refusal_time(&result).is_some() => StoreAnswer::Late(refusal_time(&result).unwrap()),
         StoreStep::Read(_) => StoreAnswer::Reply(to_reply(parse(result))),
         StoreStep::Invalidate { .. } => StoreAnswer::Marker(Marker(from_micros(parse(result)))),
         _ => StoreAnswer::Done(parse(result)),
