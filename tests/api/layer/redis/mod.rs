@@ -4,6 +4,7 @@
 mod cluster;
 mod connections;
 mod credentials;
+mod late;
 #[cfg(any(feature = "redis-cluster", feature = "redis-sentinel"))]
 mod load;
 #[cfg(feature = "redis-sentinel")]
