@@ -10,7 +10,7 @@ use super::by_id::Id;
 use super::eviction::{EvictionCause, Order};
 use super::keys::{KeyStates, Remains};
 use super::node::Node;
-use super::table::{TableReader, TableWriter};
+use super::table::{Shrink, TableReader, TableWriter};
 use super::values::Values;
 use crate::core::Kept;
 use crate::sys::sync::SlimArc;
@@ -172,13 +172,14 @@ impl<K, V> Index<K, V> {
         self.values.set_order(order, self.capacity, &self.keys.writer.table);
     }
 
-    /// Frees the id of a key that has left, and gives memory back if most keys have.
-    pub fn free(&mut self, id: Id, table: &TableReader<Node<K, V>>) {
-        self.keys.writer.free(id);
-        if let Some(in_use) = self.keys.writer.shrink(max_len(self.capacity), table) {
-            self.keys.fetches.shrink(&in_use);
-            self.values.shrink(&in_use);
+    /// Takes the next step in giving memory back, if most keys have left.
+    pub fn shrink(&mut self, table: &TableReader<Node<K, V>>) -> Option<Shrink<Node<K, V>>> {
+        let step = self.keys.writer.shrink(max_len(self.capacity), table);
+        if let Some(Shrink::Done { pages_in_use, .. }) = &step {
+            self.keys.fetches.shrink(pages_in_use);
+            self.values.shrink(pages_in_use);
             self.retired.shrink_to_fit();
         }
+        step
     }
 }

@@ -9,6 +9,7 @@ use super::eviction::EvictionCause;
 use super::guard::{KeyGuard, Purpose};
 use super::index::{Cleanup, Index, Totals};
 use super::node::Node;
+use super::table::{Buckets, Shrink};
 use crate::core::observe;
 use crate::sys::panics::Panics;
 use crate::sys::sync::{MutexGuard, SlimArc, lock};
@@ -68,7 +69,7 @@ impl<K, V> Cache<K, V> {
                 let node = node.expect("an idle key has a node");
                 let entry = node.entry.swap(None).expect("an idle key has a value");
                 // Only now, so that no lookup by way of this id finds a value that has left.
-                lock(&self.index).free(id, &self.table);
+                self.free(id);
                 panics.catch(|| self.report_eviction(&node.key, &entry.value, cause));
                 panics.catch(|| drop(entry));
                 panics.catch(|| self.retire(node));
@@ -79,13 +80,30 @@ impl<K, V> Cache<K, V> {
             }
             Cleanup::Forget(key) => {
                 let node = self.table.with(|table| table.cell(key.id).take());
-                lock(&self.index).free(key.id, &self.table);
+                self.free(key.id);
                 panics.catch(|| drop(key));
                 panics.catch(|| node.into_iter().for_each(|node| self.retire(node)));
             }
             Cleanup::Drop(node) => panics.catch(|| drop(node)),
         }
         left == Some(EvictionCause::Expired)
+    }
+
+    /// Frees the id of a key that has left, and gives memory back if most keys have.
+    fn free(&self, id: Id) {
+        let mut index = lock(&self.index);
+        index.keys.writer.free(id);
+        let mut step = index.shrink(&self.table);
+        drop(index);
+        if let Some(Shrink::Begin(keys)) = step {
+            let buckets = Buckets::new(keys);
+            let mut index = lock(&self.index);
+            index.keys.writer.begin_shrink(buckets);
+            step = index.shrink(&self.table);
+        }
+        if let Some(Shrink::Done { old, .. }) = step {
+            drop(old);
+        }
     }
 
     /// Drops a node that has left the table. If a lookup still has it, as one for a key with a

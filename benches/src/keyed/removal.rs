@@ -1,14 +1,12 @@
 //! Removing every key of a cache, in each order that a user might, beside filling it.
-//!
-//! No call holds the cache's lock from one key to the next. So the longest time that one key takes
-//! is a bound on the longest hold.
 
-use std::sync::{Arc, Mutex};
+use std::thread;
 use std::time::Duration;
 
 use rand::seq::SliceRandom;
 
 use super::*;
+use crate::harness::timed;
 use crate::table::{print_heading, print_row};
 
 const SIZES: [u64; 2] = [100_000, 1_000_000];
@@ -29,47 +27,38 @@ const ORDERS: [(&str, Order); 4] = [
     }),
 ];
 
-/// A stopwatch that is pressed once for each key.
-#[derive(Default)]
-struct Laps {
-    first_and_last: Option<(Instant, Instant)>,
-    longest: Duration,
-}
-
-impl Laps {
-    fn press(&mut self) {
-        let now = Instant::now();
-        let (_, last) = self.first_and_last.get_or_insert((now, now));
-        self.longest = self.longest.max(now - std::mem::replace(last, now));
-    }
-
-    /// Nanoseconds for each key, and microseconds for the slowest.
-    fn figures(&self, keys: u64) -> [u128; 2] {
-        let (first, last) = self.first_and_last.expect("there was a key");
-        [(last - first).as_nanos() / u128::from(keys), self.longest.as_micros()]
-    }
+/// Nanoseconds of `work` for each key, and the most microseconds that another thread, which asks
+/// for the cache's lock several times in each millisecond, waits for it meanwhile.
+fn watch(cache: &Cache<u64, u64>, keys: u64, work: impl FnOnce() + Send) -> [u128; 2] {
+    thread::scope(|scope| {
+        let (worker, mut longest) = (scope.spawn(|| timed(work)), Duration::ZERO);
+        while !worker.is_finished() {
+            longest = longest.max(timed(|| _ = cache.len()));
+            thread::sleep(Duration::from_micros(100));
+        }
+        [worker.join().unwrap().as_nanos() / u128::from(keys), longest.as_micros()]
+    })
 }
 
 /// The figures for filling, and for removing.
 fn measure(keys: u64, order: Order) -> [[u128; 2]; 2] {
-    let (mut filling, removing) = (Laps::default(), Arc::new(Mutex::new(Laps::default())));
-    let laps = Arc::clone(&removing);
-    let cache = Cache::new(keys).on_evict(move |_, _, _| laps.lock().unwrap().press());
-    for key in 0..keys {
-        cache.get(&key, |_| Ok(Fetched::new(7, TTL))).unwrap();
-        filling.press();
-    }
-    match order(&cache) {
+    let cache = Cache::new(keys);
+    let load = |key| _ = cache.get(&key, |_| Ok(Fetched::new(7, TTL)));
+    let filling = watch(&cache, keys, || (0..keys).for_each(load));
+    let order = order(&cache);
+    let removing = watch(&cache, keys, || match &order {
         Some(keys) => keys.iter().for_each(|key| cache.invalidate(key)),
         None => cache.clear(),
-    }
+    });
     assert!(cache.is_empty());
-    [filling.figures(keys), removing.lock().unwrap().figures(keys)]
+    [filling, removing]
 }
 
 pub fn run() {
     let runs = SIZES.map(|keys| ORDERS.map(|(_, order)| [(); RUNS].map(|()| measure(keys, order))));
-    for (figure, title) in ["ns for each key", "µs for the slowest key"].into_iter().enumerate() {
+    for (figure, title) in
+        ["ns for each key", "µs of the longest wait for the lock"].into_iter().enumerate()
+    {
         print_heading(&format!("{title}, by keys"), &SIZES.map(|size| size.to_string()));
         let print = |name, order: usize, phase: usize| {
             let least =

@@ -18,7 +18,7 @@ const PLACES: usize = 6;
 const FREE: u8 = 0;
 
 #[derive(Clone)]
-pub(super) struct Buckets(Arc<[Bucket]>);
+pub(in crate::cache) struct Buckets(Arc<[Bucket]>);
 
 #[derive(Default)]
 #[repr(align(32))]
@@ -75,12 +75,23 @@ impl Buckets {
     }
 
     /// Every id, each with a test of whether it is still in the place where it was seen.
+    ///
+    /// Any stretch of them is spread over all hashes. Otherwise, removing keys in this order would
+    /// leave only those with high hashes, which a smaller table would pack into its last buckets.
     pub fn ids(&self) -> impl Iterator<Item = (Id, impl Fn() -> bool)> {
-        let places = self.0.iter().flat_map(|bucket| (0..PLACES).map(move |place| (bucket, place)));
+        let places =
+            self.scattered().flat_map(|bucket| (0..PLACES).map(move |place| (bucket, place)));
         places.filter_map(|(bucket, place)| {
             let id = bucket.id(place)?;
             Some((id, move || bucket.id(place) == Some(id)))
         })
+    }
+
+    /// Every bucket, counted with the bits reversed: of eight, 0, 4, 2, 6, 1, 5, 3 and 7.
+    fn scattered(&self) -> impl Iterator<Item = &Bucket> {
+        let count = self.0.len().next_power_of_two();
+        let reversed = move |at: usize| at.reverse_bits().rotate_left(count.ilog2());
+        (0..count).filter_map(move |at| self.0.get(reversed(at)))
     }
 
     /// Needs the cache's lock.
@@ -103,6 +114,13 @@ impl Buckets {
             }
             bucket.count_passes(hash, -1);
         }
+    }
+
+    /// How many buckets come before the one that has `id`.
+    #[cfg(test)]
+    pub fn distance_from_home(&self, hash: u32, id: Id) -> usize {
+        let has_it = |bucket: &Bucket| (0..PLACES).any(|place| bucket.id(place) == Some(id));
+        self.probe(hash).position(has_it).expect("the id is in the table")
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::array;
 use std::mem::{self, ManuallyDrop};
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::buckets::Buckets;
@@ -110,10 +111,16 @@ impl<T> Table<T> {
 
     /// Every id that is in the table throughout, and perhaps some on their way in or out.
     pub fn ids(&self) -> impl Iterator<Item = Id> {
-        self.buckets.ids().map(|(id, _)| id)
+        self.ids_on(0..self.pages.len())
     }
 
-    /// The items of those ids, each once.
+    pub(super) fn ids_on(&self, pages: Range<usize>) -> impl Iterator<Item = Id> {
+        let pages = pages.filter(|&page| self.pages[page].get().is_some());
+        let ids = pages.flat_map(|page| (page * PAGE) as Id..((page + 1) * PAGE) as Id);
+        ids.filter(|&id| self.contains(id))
+    }
+
+    /// The items of the same ids as [`ids`](Self::ids), each once, in an order that is random.
     pub fn items(&self) -> Vec<(Id, SlimArc<T>)> {
         let items = self.buckets.ids().filter_map(|(id, is_still_there)| {
             let item = self.get(id)?.item.load_full()?;

@@ -14,6 +14,7 @@ mod cells;
 mod reader;
 mod writer;
 
+pub(super) use self::buckets::Buckets;
 pub(super) use self::cells::Table;
 pub(super) use self::reader::TableReader;
-pub(super) use self::writer::TableWriter;
+pub(super) use self::writer::{Shrink, TableWriter};

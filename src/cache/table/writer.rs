@@ -1,7 +1,7 @@
 //! Gives out ids, and decides how large the table is.
 
-use std::iter;
 use std::sync::Arc;
+use std::{iter, mem};
 
 use super::buckets::Buckets;
 use super::cells::{Page, Table};
@@ -26,8 +26,19 @@ pub(in crate::cache) struct TableWriter<T> {
     /// The table has every page before this one.
     next_page: usize,
     /// The buckets of the next table, and how many pages have been copied to them. Each insertion
-    /// copies one, so that no call stalls the cache.
+    /// copies a page to a larger table, and each removal to a smaller, so that no call stalls the
+    /// cache.
     next: Option<(Buckets, usize)>,
+}
+
+/// What a removal came to, for a table that is mostly empty.
+pub(in crate::cache) enum Shrink<T> {
+    /// Make buckets for this many keys, and hand them to [`TableWriter::begin_shrink`]. Do it with
+    /// the lock released: after so many removals, glibc's next large allocation first merges all
+    /// the blocks that were freed, which takes 0.2 s for a million keys.
+    Begin(usize),
+    /// The table was replaced. Drop the `old` one with the lock released.
+    Done { old: Table<T>, pages_in_use: Vec<bool> },
 }
 
 impl<T> TableWriter<T> {
@@ -40,9 +51,13 @@ impl<T> TableWriter<T> {
 
     /// Gives a new key its id. It is the caller's to put an item in that id's cell.
     pub fn insert(&mut self, hash: u32, capacity: usize, reader: &TableReader<T>) -> Id {
+        // A shrink is called off if the keys come back before it has ended.
+        self.next.take_if(|(smaller, _)| smaller.room() <= self.taken);
         let room = self.table.buckets.room();
         if self.taken >= room - room / 64 {
-            self.resize(if self.taken == room { usize::MAX } else { 1 }, capacity, reader);
+            let size = size_for(self.taken, capacity, reader.small().is_some());
+            self.next.get_or_insert_with(|| (Buckets::new(size), 0));
+            self.resize(if self.taken == room { usize::MAX } else { 1 }, reader);
         }
         let id = self.free.pop().unwrap_or_else(|| self.add_page());
         self.taken += 1;
@@ -65,18 +80,35 @@ impl<T> TableWriter<T> {
 
     /// What is left in its cell must be of no use to a lookup, and run no user code when dropped.
     pub fn free(&mut self, id: Id) {
+        if self.free.len() == self.free.capacity() && self.free.len() > 8 * PAGE {
+            // Growing later on could be slow, for the reason that `Shrink::Begin` gives.
+            self.free.reserve_exact(self.taken);
+        }
         self.taken -= 1;
         self.free.push(id);
     }
 
-    /// Shrinks a table that is three quarters empty, and then says which pages are still in use.
-    pub fn shrink(&mut self, capacity: usize, reader: &TableReader<T>) -> Option<Vec<bool>> {
-        let is_sparse = 4 * self.taken.max(MIN_KEYS + 1) < self.table.buckets.room();
-        if !is_sparse || reader.small().is_some() {
-            return None;
+    /// Takes the next step in shrinking a table that is three quarters empty.
+    pub fn shrink(&mut self, capacity: usize, reader: &TableReader<T>) -> Option<Shrink<T>> {
+        if self.is_shrinking() {
+            // However few keys are left, it ends before an eighth of them have gone.
+            return self.resize((8 * self.table.pages.len()).div_ceil(self.taken + 1), reader);
         }
-        self.next = None;
-        self.resize(usize::MAX, capacity, reader)
+        let is_sparse = 4 * self.taken.max(MIN_KEYS + 1) < self.table.buckets.room();
+        (is_sparse && reader.small().is_none())
+            .then(|| Shrink::Begin(size_for(self.taken, capacity, false)))
+    }
+
+    /// Does nothing if the table has changed too much since it asked for these buckets.
+    pub fn begin_shrink(&mut self, buckets: Buckets) {
+        let fits = (self.taken..self.table.buckets.room()).contains(&buckets.room());
+        if fits && !self.is_shrinking() {
+            self.next = Some((buckets, 0));
+        }
+    }
+
+    fn is_shrinking(&self) -> bool {
+        self.next.as_ref().is_some_and(|(next, _)| next.room() < self.table.buckets.room())
     }
 
     /// Returns the first id of the new page, and frees the others.
@@ -92,21 +124,12 @@ impl<T> TableWriter<T> {
     }
 
     /// Copies up to `pages` more pages to the next table. After the last it moves to that table,
-    /// with only the pages that have a taken id, and says which those are.
+    /// with only the pages that have a taken id.
     #[cold]
-    fn resize(
-        &mut self,
-        pages: usize,
-        capacity: usize,
-        reader: &TableReader<T>,
-    ) -> Option<Vec<bool>> {
-        let (old, is_small) = (&self.table, reader.small().is_some());
-        let start = || (Buckets::new(size_for(self.taken, capacity, is_small)), 0);
-        let (buckets, from) = self.next.take().unwrap_or_else(start);
+    fn resize(&mut self, pages: usize, reader: &TableReader<T>) -> Option<Shrink<T>> {
+        let (old, (buckets, from)) = (&self.table, self.next.take()?);
         let to = from.saturating_add(pages).min(old.pages.len());
-        for id in ((from * PAGE) as Id..(to * PAGE) as Id).filter(|&id| old.contains(id)) {
-            buckets.insert(old.cell(id).hash(), id);
-        }
+        old.ids_on(from..to).for_each(|id| buckets.insert(old.cell(id).hash(), id));
         if to < old.pages.len() {
             self.next = Some((buckets, to));
             return None;
@@ -124,8 +147,8 @@ impl<T> TableWriter<T> {
             new.pages[page].get_or_init(|| old.pages[page].get().cloned().expect("it is in use"));
         }
         reader.replace(new.clone(), new.buckets.room() <= MAX_SMALL_ROOM);
-        (self.table, self.next_page) = (new, 0);
-        Some(in_use)
+        self.next_page = 0;
+        Some(Shrink::Done { old: mem::replace(&mut self.table, new), pages_in_use: in_use })
     }
 }
 
@@ -158,6 +181,17 @@ mod tests {
     use super::*;
     use crate::sys::sync::SlimArc;
 
+    /// Frees an id that was removed, as a cache does. Returns whether that ended a shrink.
+    fn free(writer: &mut TableWriter<u32>, id: Id, reader: &TableReader<u32>) -> bool {
+        writer.free(id);
+        let mut step = writer.shrink(0, reader);
+        if let Some(Shrink::Begin(keys)) = step {
+            writer.begin_shrink(Buckets::new(keys));
+            step = writer.shrink(0, reader);
+        }
+        matches!(step, Some(Shrink::Done { .. }))
+    }
+
     /// The table fills, drains and fills again.
     fn follows_a_map(keys: u32, hash: fn(u32) -> u32) {
         let hash = |key| hash(key) | Buckets::HASH_BIT;
@@ -171,8 +205,7 @@ mod tests {
                 if let Some(id) = ids.remove(&key) {
                     writer.remove(id);
                     assert_eq!(writer.table.cell(id).take().as_deref(), Some(&key));
-                    writer.free(id);
-                    writer.shrink(0, &reader);
+                    free(&mut writer, id, &reader);
                 }
                 if rng.random_ratio(percent_full, 100) {
                     ids.insert(key, writer.insert(hash(key), 0, &reader));
@@ -183,6 +216,68 @@ mod tests {
                 reader.with(Table::items).iter().map(|(id, item)| (**item, *id)).collect();
             items.sort();
             assert!(items.into_iter().eq(ids.clone()));
+        }
+    }
+
+    /// The most buckets that a lookup passes on the way to its id.
+    fn longest_search(table: &Table<u32>) -> usize {
+        let search = |id| table.buckets.distance_from_home(table.cell(id).hash(), id);
+        table.ids().map(search).max().unwrap_or(0)
+    }
+
+    fn add_keys(writer: &mut TableWriter<u32>, reader: &TableReader<u32>, keys: u64) {
+        let mut rng = SmallRng::seed_from_u64(keys);
+        for _ in 0..keys {
+            let id = writer.insert(Table::<u32>::hash(rng.random()), 0, reader);
+            writer.table.cell(id).item.swap(Some(SlimArc::new(0)));
+        }
+    }
+
+    #[test]
+    fn removing_keys_in_the_order_of_iter_or_clear_leaves_the_rest_near_their_own_buckets() {
+        let orders: [fn(&Table<u32>) -> Vec<Id>; 2] = [
+            |table| table.items().into_iter().map(|(id, _)| id).collect(),
+            |table| table.ids().collect(),
+        ];
+        for order in orders {
+            let (mut writer, reader) = TableWriter::new(0);
+            add_keys(&mut writer, &reader, 40_000);
+            let mut shrinks = 0;
+            for id in order(&writer.table) {
+                writer.remove(id);
+                if free(&mut writer, id, &reader) {
+                    shrinks += 1;
+                    assert!(longest_search(&writer.table) < 10);
+                }
+            }
+            assert!(shrinks > 10);
+        }
+    }
+
+    #[test]
+    fn a_shrink_takes_many_removals_and_is_called_off_if_the_keys_come_back() {
+        let (mut writer, reader) = TableWriter::new(0);
+        add_keys(&mut writer, &reader, 40_000);
+        let mut ids = Vec::from_iter(writer.table.ids());
+        while writer.next.as_ref().is_none_or(|&(_, copied)| copied < 100) {
+            let id = ids.pop().unwrap();
+            writer.remove(id);
+            assert!(!free(&mut writer, id, &reader));
+        }
+        assert!(writer.is_shrinking());
+
+        add_keys(&mut writer, &reader, 70_000);
+        assert!(!writer.is_shrinking());
+        assert_eq!(writer.table.items().len(), ids.len() + 70_000);
+    }
+
+    #[test]
+    fn buckets_that_come_too_late_begin_no_shrink() {
+        let (mut writer, reader) = TableWriter::new(0);
+        add_keys(&mut writer, &reader, 40_000);
+        for keys in [100, 1_000_000] {
+            writer.begin_shrink(Buckets::new(keys));
+            assert!(writer.next.is_none());
         }
     }
 
