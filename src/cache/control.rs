@@ -38,7 +38,7 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     where
         K: Borrow<Q>,
     {
-        self.find(self.hash(key), key, |node| core::peek(&node.entry))
+        self.find(self.hash(key), key, |node, _| core::peek(&node.entry))
     }
 
     /// The key's [`Status`]: `present`, pending (only `refreshing`), or missing (neither). Its

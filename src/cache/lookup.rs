@@ -37,7 +37,7 @@ where
 {
     pub fn new(cache: &'a Cache<K, V>, key: &'a Q) -> Self {
         let hash = cache.hash(key);
-        let found = cache.find(hash, key, |node| node.has_entry().then(|| node.clone()));
+        let found = cache.find_after_miss(hash, key);
         Self { cache, hash, key, found, guard: OnceLock::new() }
     }
 

@@ -10,7 +10,7 @@ use super::Cache;
 use super::guard::{Guard, KeyGuard, Purpose};
 use super::index::Index;
 use super::node::Node;
-use super::table::Table;
+use super::table::{Cell, Table};
 use crate::Snapshot;
 use crate::core::entry::Entry;
 use crate::sys::panics::Panics;
@@ -66,20 +66,45 @@ impl<K: Hash + Eq, V> Cache<K, V> {
         Some(ManuallyDrop::into_inner(held))
     }
 
-    /// Offers `read` the node of `key`, with no lock. It may first be offered an empty one, which
-    /// the same key had before.
+    /// The node of `key`, if it has a value, for a read that was not a hit.
+    ///
+    /// The hit may have stopped at an empty node that the same key had before. It then recorded the
+    /// use in the wrong cell, so this records it in the right one.
+    pub(super) fn find_after_miss<Q: Eq + ?Sized>(
+        &self,
+        hash: u32,
+        key: &Q,
+    ) -> Option<SlimArc<Node<K, V>>>
+    where
+        K: Borrow<Q>,
+    {
+        let mut was_hidden = false;
+        self.find(hash, key, |node, cell| {
+            if !node.has_entry() {
+                was_hidden = true;
+                return None;
+            }
+            if was_hidden {
+                cell.update_uses(|uses| self.uses.after_use(uses));
+            }
+            Some(node.clone())
+        })
+    }
+
+    /// Offers `read` the node of `key` and its cell, with no lock. It may first be offered an empty
+    /// node, which the same key had before.
     pub(super) fn find<Q: Eq + ?Sized, R>(
         &self,
         hash: u32,
         key: &Q,
-        read: impl Fn(&SlimArc<Node<K, V>>) -> Option<R>,
+        mut read: impl FnMut(&SlimArc<Node<K, V>>, &Cell<'_, Node<K, V>>) -> Option<R>,
     ) -> Option<R>
     where
         K: Borrow<Q>,
     {
         self.table.with(|table| {
             table.find(hash, |_, cell| {
-                read(cell.item.load().as_ref().filter(|it| it.key.borrow() == key)?)
+                read(cell.item.load().as_ref().filter(|it| it.key.borrow() == key)?, &cell)
             })
         })
     }

@@ -279,3 +279,25 @@ fn a_cache_that_has_shrunk_gives_its_memory_back_and_grows_again() {
         assert_eq!(cache.iter().filter(|(key, value)| *key == **value).count(), 1000);
     }
 }
+
+/// A key with no destructor may stay in the table's memory after it has left, until another key
+/// brings a value to its place.
+#[test]
+fn a_read_counts_as_a_use_though_a_failing_key_has_the_place_that_its_key_once_had() {
+    #[derive(Clone, Debug, PartialEq, Eq)]
+    struct Colliding(char);
+
+    impl Hash for Colliding {
+        fn hash<H: Hasher>(&self, _: &mut H) {}
+    }
+
+    let cache = Cache::new(2);
+    let set = |name| cache.set(Colliding(name), Fetched::forever(()));
+    "abc".chars().for_each(set);
+    assert!(cache.get(&Colliding('f'), |_| Err("down".into())).is_err());
+    "ac".chars().for_each(set);
+
+    cache.get(&Colliding('a'), |_| unreachable!()).unwrap();
+    set('d');
+    assert_eq!(['a', 'c'].map(|name| cache.peek(&Colliding(name)).is_some()), [true, false]);
+}

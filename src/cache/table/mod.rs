@@ -15,6 +15,6 @@ mod reader;
 mod writer;
 
 pub(super) use self::buckets::Buckets;
-pub(super) use self::cells::Table;
+pub(super) use self::cells::{Cell, Table};
 pub(super) use self::reader::TableReader;
 pub(super) use self::writer::{Shrink, TableWriter};
