@@ -235,7 +235,8 @@ mod tests {
 
     #[test]
     fn removing_keys_in_the_order_of_iter_or_clear_leaves_the_rest_near_their_own_buckets() {
-        let orders: [fn(&Table<u32>) -> Vec<Id>; 2] = [
+        type Order = fn(&Table<u32>) -> Vec<Id>;
+        let orders: [Order; 2] = [
             |table| table.items().into_iter().map(|(id, _)| id).collect(),
             |table| table.ids().collect(),
         ];
