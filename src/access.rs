@@ -66,6 +66,7 @@ pub(crate) struct Limits {
     pub timeout: Option<Span>,
     pub give_up_after: Option<u32>,
     pub accept_fetched: bool,
+    pub reload: bool,
 }
 
 impl Limits {
@@ -76,6 +77,7 @@ impl Limits {
         timeout: None,
         give_up_after: None,
         accept_fetched: false,
+        reload: false,
     };
 
     /// Until when a new call's verdict is [`Action::Use`].
@@ -149,6 +151,35 @@ impl<R> Access<R> {
     pub const fn max_age(mut self, age: Duration) -> Self {
         self.limits.max_age = shorter(self.limits.max_age, age);
         self
+    }
+
+    /// Fetches now, and answers with the result. It is for an operator's order, such as a SIGHUP.
+    ///
+    /// The call gets the value or the error of a fetch that began after the call did, or a value
+    /// that was `set` meanwhile. If a fetch is already running, the call waits for it to end and
+    /// then starts another. Reloads that wait together may share that one. No held value, fallback
+    /// or earlier error answers in its place, so [`give_up_after`](Self::give_up_after) has no
+    /// effect. Through a `Layer`, it takes no record whose fetch began before the call.
+    ///
+    /// A failure is counted and logged as usual, and leaves the held value as fresh as it was.
+    ///
+    /// **No backoff, `retry_after` or `min_interval` holds a reload back**, so do not let untrusted
+    /// callers cause one. For them, [`max_age`](Self::max_age) of zero keeps those limits.
+    ///
+    /// ```
+    /// # use freshslot::{Access, Fetched, Slot};
+    /// const RELOAD: Access = Access::new().reload();
+    ///
+    /// let slot = Slot::new();
+    /// slot.set(Fetched::forever(1));
+    /// assert!(slot.get_with(RELOAD, |_| Err("a typo".into())).is_err());
+    /// assert_eq!(*slot.get_with(RELOAD, |_| Ok(Fetched::forever(2)))?, 2);
+    /// # Ok::<(), freshslot::Error>(())
+    /// ```
+    #[inline]
+    pub const fn reload(mut self) -> Self {
+        self.limits.reload = true;
+        self.max_age(Duration::ZERO)
     }
 
     /// Treats a value of this `age` as due: one caller refreshes it, and the others use it.

@@ -32,6 +32,8 @@ const DEFAULT_PAUSE: Duration = Duration::from_secs(5);
 /// | [`min_interval`](Self::min_interval) | zero | 1 s |
 /// | [`wait_timeout`](Self::wait_timeout) | none | 30 s |
 /// | [`abandon_after`](Self::abandon_after) | never | never |
+/// | [`log_failures`](Self::log_failures) | on | on |
+/// | [`log_causes`](Self::log_causes) | off | off |
 ///
 /// [`Duration::MAX`] means no limit.
 ///
@@ -65,6 +67,8 @@ pub struct Policy {
     pub(crate) min_interval: Span,
     pub(crate) wait_timeout: Span,
     pub(crate) abandon_after: Span,
+    pub(crate) log_failures: bool,
+    pub(crate) log_causes: bool,
 }
 
 /// What a fetch said of its value's life, placed on the slot's timeline.
@@ -110,6 +114,8 @@ impl Policy {
             min_interval: Span::ZERO,
             wait_timeout: Span::MAX,
             abandon_after: Span::MAX,
+            log_failures: true,
+            log_causes: false,
         }
     }
 
@@ -273,6 +279,25 @@ impl Policy {
     /// ```
     pub const fn abandon_after(mut self, age: Duration) -> Self {
         self.abandon_after = Span::of(age);
+        self
+    }
+
+    /// Whether the slot logs its failures, its recoveries and its callers' timeouts. Turn it off in
+    /// a library that reports them itself, through [`on_error`](crate::Slot::on_error). Hooks,
+    /// [`status`](crate::Slot::status) and metrics are not affected.
+    pub const fn log_failures(mut self, on: bool) -> Self {
+        self.log_failures = on;
+        self
+    }
+
+    /// Whether a logged failure also shows the error's chain of `source()`s, as in "could not
+    /// download: the certificate has expired". A source whose text is in the line already is left
+    /// out. It is off in both presets, because an inner error may quote a secret.
+    ///
+    /// The slot knows the error of a [`try_get_with`](crate::Slot::try_get_with) only by its
+    /// `Display`, so that has no causes to show.
+    pub const fn log_causes(mut self, on: bool) -> Self {
+        self.log_causes = on;
         self
     }
 

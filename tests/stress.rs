@@ -1,7 +1,7 @@
 //! The stress run, through every type.
 
 #[path = "common/any_type.rs"]
-#[expect(dead_code, reason = "nothing is shut down here")]
+#[expect(dead_code, reason = "the stress run needs only a part")]
 mod any_type;
 #[path = "common/stress.rs"]
 mod stress;

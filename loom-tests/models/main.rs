@@ -3,6 +3,7 @@
 
 mod background;
 mod cache;
+mod config;
 mod control;
 mod fixture;
 mod handover;

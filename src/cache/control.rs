@@ -2,12 +2,14 @@
 
 use std::borrow::Borrow;
 use std::hash::Hash;
+use std::time::Duration;
 
 use super::Cache;
 use super::by_id::NO_ID;
 use super::guard::{Purpose, REMOVALS_PER_WRITE};
 use super::index::Totals;
 use super::table::Table;
+use crate::sys::pool::Shutdown;
 use crate::sys::sync::lock;
 use crate::{Fetched, Snapshot, Status, core};
 
@@ -57,7 +59,12 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     where
         K: Borrow<Q>,
     {
-        self.guard(key, Purpose::Look).map(|guard| core::status(&guard)).unwrap_or_default()
+        if let Some(guard) = self.guard(key, Purpose::Look) {
+            return core::status(&guard);
+        }
+        let is_open = self.pool.as_ref().is_none_or(|pool| pool.shutdown() == Shutdown::No);
+        let refresh_in = is_open.then_some(Duration::ZERO);
+        Status { name: self.settings.name::<V>(), refresh_in, ..Status::default() }
     }
 
     /// As [`Slot::set`](crate::Slot::set), for one key.

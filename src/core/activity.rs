@@ -47,7 +47,7 @@ impl Runner {
 /// Why a fetch was started.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Reason {
-    /// There is no unexpired value, or a layer wants a check.
+    /// There is no unexpired value, or it is a reload or a layer's check.
     Needed,
     /// The policy refreshes before expiry.
     Early,
@@ -79,6 +79,8 @@ pub(super) struct Running<T> {
     /// It is in the count of fetches. A layer's check is counted only when it ends, and only if it
     /// has failed or has brought a value from the origin.
     pub is_counted: bool,
+    /// `keep_fresh` has logged that it is slow.
+    pub has_warned: bool,
     pub meanwhile: Meanwhile<T>,
 }
 
@@ -89,8 +91,16 @@ pub(super) struct Meanwhile<T> {
     pub set_value: Option<Arc<Entry<T>>>,
     pub expired: bool,
     pub rejected: bool,
+    pub reset: bool,
     /// The waiters from this one on came after an `invalidate`, and must not get the result.
     pub invalidated: Option<WaiterId>,
+}
+
+impl<T> Meanwhile<T> {
+    /// Whether the value that the fetcher was given has been replaced or thrown away.
+    pub fn is_replaced(&self) -> bool {
+        self.set || self.invalidated.is_some()
+    }
 }
 
 impl<T> Activity<T> {
@@ -107,6 +117,7 @@ impl<T> Activity<T> {
             set_value: None,
             expired: false,
             rejected: false,
+            reset: false,
             invalidated: None,
         };
         *self = match mem::replace(self, Self::Idle) {
@@ -118,6 +129,7 @@ impl<T> Activity<T> {
                     abandon_at,
                     next_waiter,
                     is_counted,
+                    has_warned: false,
                     meanwhile,
                 })
             }
@@ -168,6 +180,10 @@ impl<T> Activity<T> {
         if let Self::Running(running) = self { Some(running) } else { None }
     }
 
+    pub fn running_mut(&mut self) -> Option<&mut Running<T>> {
+        if let Self::Running(running) = self { Some(running) } else { None }
+    }
+
     pub fn is_queued(&self, flight: &Arc<Flight>) -> bool {
         matches!(self, Self::Queued(fetch) if Arc::ptr_eq(&fetch.flight, flight))
     }
@@ -178,7 +194,7 @@ impl<T> Activity<T> {
 
     /// Where to note a change for the running fetch, if there is one.
     pub fn meanwhile(&mut self) -> Option<&mut Meanwhile<T>> {
-        if let Self::Running(running) = self { Some(&mut running.meanwhile) } else { None }
+        self.running_mut().map(|running| &mut running.meanwhile)
     }
 
     /// When the fetch is to be abandoned, if there is one.

@@ -30,6 +30,8 @@ pub(crate) enum Event<T> {
     },
     /// A good fetch followed a failure that was hidden, or that a timeout hid.
     Recovered,
+    /// A fetch of a `keep_fresh` slot has run for this long, and has not ended.
+    Slow(Span),
     /// A call has begun to wait.
     Waiting,
     /// A call timed out. `is_news` for the first one since the failure in `cause`.

@@ -1,6 +1,6 @@
 //! What the lock guards.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use super::activity::Activity;
 use super::entry::Entry;
@@ -15,8 +15,14 @@ pub(crate) struct Inner<T> {
     pub(super) activity: Activity<T>,
     pub(super) pause: Pause,
     pub(super) waiters: Waiters<T>,
+    /// What the `ArcSwap` holds, or `None` until the lock is first taken. It spares a change the load.
+    /// A thread that has loaded an `ArcSwap` slows every write of one in the process, even after it
+    /// has ended, and in an outage a thousand threads may hang in their fetchers at once.
+    pub(super) published: Option<Weak<Entry<T>>>,
     /// The value that `reject` withdrew, kept for the next fetcher.
     pub(super) rejected: Option<Arc<Entry<T>>>,
+    /// The unusable value that the fallback took the place of, kept for the next fetcher.
+    pub(super) behind_fallback: Option<Arc<Entry<T>>>,
     /// The last value was invalidated or discarded, and none has followed it.
     pub(super) is_discarded: bool,
     pub(super) failures: Failures,
@@ -48,22 +54,28 @@ pub(super) struct Failures {
     pub logged: bool,
 }
 
+impl Failures {
+    pub const NONE: Self = Self {
+        total: 0,
+        consecutive: 0,
+        last: None,
+        timed_out: false,
+        failing: false,
+        logged: false,
+    };
+}
+
 impl<T> Inner<T> {
     pub const fn new() -> Self {
         Self {
             activity: Activity::Idle,
             pause: Pause::None,
             waiters: Waiters::new(),
+            published: None,
             rejected: None,
+            behind_fallback: None,
             is_discarded: false,
-            failures: Failures {
-                total: 0,
-                consecutive: 0,
-                last: None,
-                timed_out: false,
-                failing: false,
-                logged: false,
-            },
+            failures: Failures::NONE,
             fetches: 0,
             stored: 0,
             next_early: Time::ZERO,

@@ -1,25 +1,24 @@
 //! The one way to change what the lock guards.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::task::Waker;
 
 use super::activity::{Activity, Priority};
 use super::entry::{Entry, Schedule};
 use super::event::{Event, Removal};
 use super::flight::Flight;
-use super::hit::peek;
 use super::inner::Inner;
 use super::observe;
 use super::owner::{Owner, held};
 use super::pause::Pause;
 use super::settings::Settings;
-use super::waiters::{Delivery, WaiterId};
+use super::waiters::{Delivery, WaiterId, Waiters};
+use crate::Error;
 use crate::sys::panics::Panics;
 use crate::sys::pool::Shutdown;
 use crate::sys::process;
 use crate::sys::sync::lock;
 use crate::sys::time::Time;
-use crate::{Error, Snapshot};
 
 /// One value's state while the lock is held.
 pub(super) struct Locked<'a, T> {
@@ -37,6 +36,12 @@ pub(super) struct Locked<'a, T> {
 pub(super) struct Effects<T> {
     /// The waiters must decide again.
     pub wake: bool,
+    /// That does not go for the calls that wait for their [turn](super::turns). If no fetch is on,
+    /// a few of those are woken.
+    pub keeps_turns: bool,
+    pub wakes_newest_first: bool,
+    /// A fetcher is about to be called.
+    pub has_started: bool,
     /// The fetch that this change has queued. Its permit has yet to leave this thread, so code that
     /// runs here must not wait for it.
     pub queued: Option<Arc<Flight>>,
@@ -59,18 +64,20 @@ pub(super) fn update<T, R>(
     let mut effects = Effects::new();
     let mut inner = lock(owner.inner());
     inner.shutdown = inner.shutdown.max(owner.shutdown());
+    let published = || held(owner).as_ref().map_or_else(Weak::new, Arc::downgrade);
     let mut locked = Locked {
+        held: inner.published.get_or_insert_with(published).upgrade(),
         shutdown: inner.shutdown,
         inner: &mut inner,
         owner,
         settings: owner.settings(),
-        held: held(owner),
         replaced: false,
         effects: &mut effects,
     };
     let result = change(&mut locked);
     let replaced = locked.publish();
-    let wakers = if effects.wake { inner.waiters.take_wakers() } else { Vec::new() };
+    let is_idle = inner.activity.fetch().is_none();
+    let wakers = effects.take_wakers(&mut inner.waiters, is_idle);
     drop(inner);
     effects.run(owner, wakers);
     // A panic in a destructor after the return would leak `result`, which may be a permit.
@@ -80,7 +87,7 @@ pub(super) fn update<T, R>(
 
 /// Tells the sinks and the owner. No lock is held.
 pub(super) fn emit<T>(owner: &dyn Owner<T>, event: &Event<T>) {
-    observe::event(owner.settings().name::<T>(), event);
+    observe::event(owner.settings(), event);
     owner.on_event(event);
 }
 
@@ -89,9 +96,9 @@ impl<T> Locked<'_, T> {
         self.held.as_ref()
     }
 
-    /// The held value, or else the rejected one.
+    /// The last real value, whether or not readers get it.
     pub fn previous(&self) -> Option<&Arc<Entry<T>>> {
-        self.held().or(self.inner.rejected.as_ref())
+        self.real_value().or(self.inner.rejected.as_ref()).or(self.inner.behind_fallback.as_ref())
     }
 
     /// Changes what readers get, and gives what they got before.
@@ -101,10 +108,16 @@ impl<T> Locked<'_, T> {
         std::mem::replace(&mut self.held, new)
     }
 
-    /// Takes the held or rejected value away.
+    /// Takes the [`previous`](Self::previous) value away. A fallback stays.
     pub fn take_previous(&mut self) -> Option<Arc<Entry<T>>> {
-        self.refuse_rejected_record(None);
-        self.replace(None).or(self.inner.rejected.take())
+        self.make_room_for(None)
+    }
+
+    fn make_room_for(&mut self, successor: Option<&Entry<T>>) -> Option<Arc<Entry<T>>> {
+        self.refuse_rejected_record(successor);
+        let held = if self.holds_fallback() { None } else { self.replace(None) };
+        // There is one of the three at most.
+        held.or(self.inner.rejected.take()).or(self.inner.behind_fallback.take())
     }
 
     /// Stores a good value, which ends any run of failures.
@@ -114,25 +127,30 @@ impl<T> Locked<'_, T> {
         self.clear_backoff();
     }
 
-    /// Puts a value in place of the held or rejected one, and reports both.
+    /// Puts a value in place of the previous one and of any fallback, and reports both.
     pub fn replace_previous(&mut self, new: &Arc<Entry<T>>) {
         self.inner.is_discarded = false;
-        self.refuse_rejected_record(Some(new));
-        match self.replace(None).or(self.inner.rejected.take()) {
+        // After the fallback even a renewed value is news to `on_change`.
+        let follows_fallback = self.drop_fallback() || self.inner.behind_fallback.is_some();
+        match self.make_room_for(Some(new)) {
             // Its value lives on in `new`, so nothing of the user's is dropped here.
-            Some(renewed) if renewed.has_value_of(new) => {}
+            Some(renewed) if renewed.has_value_of(new) && !follows_fallback => {}
             old => {
                 if let Some(entry) = old {
                     self.report(Event::Removed { entry, cause: Removal::Replaced });
                 }
-                self.inner.stored += 1;
-                self.report(Event::Stored { entry: Arc::clone(new), sequence: self.inner.stored });
+                self.report_stored(new);
             }
         }
         self.replace(Some(Arc::clone(new)));
     }
 
-    /// Drops the held or rejected value. Only a fetch that begins from now on will do.
+    pub fn report_stored(&mut self, entry: &Arc<Entry<T>>) {
+        self.inner.stored += 1;
+        self.report(Event::Stored { entry: Arc::clone(entry), sequence: self.inner.stored });
+    }
+
+    /// Drops the previous value. Only a fetch that begins from now on will do.
     pub fn discard(&mut self) {
         if let Some(entry) = self.take_previous() {
             self.report(Event::Removed { entry, cause: Removal::Invalidated });
@@ -190,12 +208,17 @@ impl<T> Locked<'_, T> {
         }
     }
 
+    /// What readers are told: the [`refresh_schedule`](Self::refresh_schedule) and a layer's checks.
     pub fn schedule(&self) -> Schedule {
+        let schedule = self.refresh_schedule();
+        Schedule { refresh_at: schedule.refresh_at.min(self.next_check()), ..schedule }
+    }
+
+    pub fn refresh_schedule(&self) -> Schedule {
         let Inner { activity, failures, next_early, .. } = &*self.inner;
-        let held = self.held().filter(|_| activity.fetch().is_none());
+        let held = self.real_value().filter(|_| activity.fetch().is_none());
         let schedule = Schedule::new(held.map(|held| &held.times), self.busy_until(), *next_early);
         Schedule {
-            refresh_at: schedule.refresh_at.min(self.next_check()),
             fetching: self.shutdown == Shutdown::No && activity.fetch().is_some(),
             failing: failures.failing,
             consecutive_failures: failures.consecutive,
@@ -218,8 +241,9 @@ impl<T> Locked<'_, T> {
         if !self.replaced {
             return None;
         }
-        if let Some(old) = self.owner.entry().and_then(peek) {
-            Snapshot::entry(&old).withdraw();
+        let new = self.held.as_ref().map_or_else(Weak::new, Arc::downgrade);
+        if let Some(old) = self.inner.published.replace(new).and_then(|old| old.upgrade()) {
+            old.withdraw();
         }
         self.owner.swap_entry(self.held)
     }
@@ -229,6 +253,9 @@ impl<T> Effects<T> {
     fn new() -> Self {
         Self {
             wake: false,
+            keeps_turns: false,
+            wakes_newest_first: false,
+            has_started: false,
             queued: None,
             events: [const { None }; 3],
             more_events: Vec::new(),
@@ -239,13 +266,28 @@ impl<T> Effects<T> {
         }
     }
 
+    fn take_wakers(&self, waiters: &mut Waiters<T>, is_idle: bool) -> Vec<Waker> {
+        if waiters.is_empty() {
+            return Vec::new();
+        }
+        let mut wakers =
+            if self.wake { waiters.take_wakers(!self.keeps_turns) } else { Vec::new() };
+        if self.keeps_turns && is_idle {
+            waiters.offer_turn(&mut wakers);
+        }
+        if self.wakes_newest_first {
+            wakers.reverse();
+        }
+        wakers
+    }
+
     /// A panic in one waker or hook keeps none of the others from running.
     fn run(&self, owner: &dyn Owner<T>, wakers: Vec<Waker>) {
         let mut panics = Panics::default();
         for waker in wakers {
             panics.catch(|| waker.wake());
         }
-        if self.wake {
+        if self.wake || self.has_started {
             panics.catch(|| owner.on_transition());
         }
         for event in self.events.iter().map_while(Option::as_ref).chain(&self.more_events) {

@@ -3,9 +3,13 @@
 //! That code may read a slot, even one that then fetches and so has more to report.
 
 use std::cell::Cell;
+use std::error::Error as _;
 use std::sync::Arc;
+use std::{fmt, iter};
 
 use super::flight::Flight;
+use super::settings::Settings;
+use crate::Error;
 use crate::core::event::{Event, OutcomeLabel};
 use crate::sys::sync::thread_local;
 
@@ -53,22 +57,30 @@ pub(crate) fn has_subscriber() -> bool {
 }
 
 /// Hands one of the core's events to every sink that this build has.
-pub(crate) fn event<T>(name: &'static str, event: &Event<T>) {
+pub(crate) fn event<T>(settings: &Settings, event: &Event<T>) {
+    let (name, policy) = (settings.name::<T>(), &settings.policy);
+    let logged = |error| LoggedError { error, with_causes: policy.log_causes };
     match event {
+        Event::Failed { .. } | Event::Recovered | Event::TimedOut { .. }
+            if !policy.log_failures => {}
         Event::Failed { error, in_a_row: in_a_row @ 3.., hidden: true } => {
-            report!(Error, "refreshing {name} ({in_a_row} in a row): {error}");
+            report!(Error, "refreshing {name} ({in_a_row} in a row): {}", logged(error));
         }
         Event::Failed { error, in_a_row, hidden: true } => {
-            report!(Warn, "refreshing {name} ({in_a_row} in a row): {error}");
+            report!(Warn, "refreshing {name} ({in_a_row} in a row): {}", logged(error));
         }
         Event::Recovered => report!(Info, "refreshing {name} works again"),
         Event::TimedOut { cause: Some(error), is_news: true } => {
-            report!(Warn, "timed out waiting for {name}; the last failure: {error}");
+            report!(Warn, "timed out waiting for {name}; the last failure: {}", logged(error));
         }
         Event::TimedOut { cause: Some(error), .. } => {
-            report!(Debug, "timed out waiting for {name}; the last failure: {error}");
+            report!(Debug, "timed out waiting for {name}; the last failure: {}", logged(error));
         }
         Event::TimedOut { cause: None, .. } => report!(Debug, "timed out waiting for {name}"),
+        Event::Slow(took) => {
+            let seconds = took.duration().as_secs();
+            report!(Warn, "refreshing {name} has taken {seconds} s so far, and may be hung");
+        }
         Event::ArrivedLate(late) => {
             let late = late.duration();
             report!(Warn, "a new {name} arrived {late:?} past its deadline: is the clock right?");
@@ -77,6 +89,29 @@ pub(crate) fn event<T>(name: &'static str, event: &Event<T>) {
         Event::FetchEnded { outcome, took } => count_fetch(name, *outcome, took.duration()),
         Event::Waiting => count("freshslot_waits_total", &[("name", name)]),
         Event::Failed { .. } | Event::Stored { .. } | Event::Removed { .. } => {}
+    }
+}
+
+/// An error as a log line shows it.
+struct LoggedError<'a> {
+    error: &'a Error,
+    with_causes: bool,
+}
+
+impl fmt::Display for LoggedError<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if !self.with_causes {
+            return self.error.fmt(f);
+        }
+        let mut text = self.error.to_string();
+        // The limit is for a chain of sources that leads back to itself.
+        for cause in iter::successors(self.error.source(), |&cause| cause.source()).take(32) {
+            let cause = cause.to_string();
+            if !text.contains(&cause) {
+                text = format!("{text}: {cause}");
+            }
+        }
+        f.write_str(&text)
     }
 }
 

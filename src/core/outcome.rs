@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Owner;
 use super::layer_support::{LayerDetails, LayerOutcome, Revision};
 use super::lock::emit;
-use crate::core::entry::{Details, Entry};
+use crate::core::entry::{Details, Entry, Source};
 use crate::core::event::Event;
 use crate::fetched::{Body, NOTHING_TO_RENEW};
 use crate::sys::clock::Moment;
@@ -45,11 +45,11 @@ impl<T> Outcome<T> {
                 emit(owner, &Event::ArrivedLate(life.arrived - life.deadline));
             }
             let revision = layer.revision.unwrap_or(Revision::Local(real_start));
-            let layer = LayerDetails::new(revision, end.time + layer.check_after);
+            let source = Source::Fetched(LayerDetails::new(revision, end.time + layer.check_after));
             Entry::new(
                 value,
                 policy.schedule_by(life, refresh_after),
-                Details { clock: clock.clone(), weight, layer },
+                Details { clock: clock.clone(), weight, source },
             )
         };
         let new_entry = |value| entry(owner.weigh(&value), Arc::new(value));

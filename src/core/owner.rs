@@ -9,6 +9,7 @@ use super::layer_support::LastInvalidation;
 use super::settings::Settings;
 use crate::sys::pool::Shutdown;
 use crate::sys::sync::{ArcSwapOption, Mutex};
+use crate::sys::time::Time;
 
 /// Whatever has one value's state. The core keeps nothing of its own.
 pub(crate) trait Owner<T> {
@@ -33,12 +34,22 @@ pub(crate) trait Owner<T> {
         None
     }
 
+    /// The function of `with_fallback`.
+    fn fallback(&self) -> Option<fn() -> T> {
+        None
+    }
+
+    /// With `keep_fresh` on, the time before which that refreshes no value. No lock is held.
+    fn keeps_fresh_from(&self) -> Option<Time> {
+        None
+    }
+
     /// Weighs a new value. No lock is held, here or below.
     fn weigh(&self, _value: &T) -> u64 {
         1
     }
 
-    /// The value or the schedule has changed. It comes before that change's events.
+    /// The value or the schedule has changed, or a fetch has started. It comes before that change's events.
     fn on_transition(&self) {}
 
     fn on_event(&self, _event: &Event<T>) {}

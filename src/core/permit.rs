@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::thread;
 
 use super::activity::{Fetch, Priority, Reason, Runner};
-use super::landing::{CallerResult, abandon, update_with_backoff};
+use super::failure::{Prepared, abandon, update_for_failure};
+use super::landing::CallerResult;
 use super::layer_support::Requirements;
 use super::lock::{Locked, update};
 use super::pause::Pause;
@@ -87,8 +88,11 @@ impl<T> Locked<'_, T> {
         let context = self.context(flight, now);
         self.inner.activity.start(now.time, context.abandon_at, self.inner.waiters.next_id());
         self.inner.fetches += self.inner.activity.running().map_or(0, |it| it.is_counted.into());
-        // Those who wait must learn when to abandon it.
+        // Those who wait must learn when to abandon it. A call that waits for its turn need not: it
+        // still has the alarm of an earlier fetch.
         self.effects.wake |= context.abandon_at != Time::NEVER;
+        (self.effects.keeps_turns, self.effects.has_started) = (true, true);
+        self.inner.waiters.note_turn_taken();
         Grant { previous: self.previous().cloned(), context, priority: Priority::LOWEST }
     }
 
@@ -216,11 +220,11 @@ impl<T, P: Deref<Target: Owner<T> + Sized>> Permit<T, P> {
             abandon(owner, flight);
             (CallerResult::Nothing(Error::Abandoned), OutcomeLabel::Abandoned)
         } else if outcome.error().is_some() {
-            update_with_backoff(owner, flight, failures, |locked, pause| {
-                locked.land(flight, &outcome, at, pause)
+            update_for_failure(owner, flight, failures, |locked, prepared| {
+                locked.land(flight, &outcome, at, prepared)
             })
         } else {
-            update(owner, |locked| locked.land(flight, &outcome, at, Span::ZERO))
+            update(owner, |locked| locked.land(flight, &outcome, at, &Prepared::NOTHING))
         };
         self.span.record(label);
         // Either may have the last of a value. A panic in its `Drop` after the return would leak.

@@ -9,7 +9,7 @@ use super::lock::update;
 use super::owner::held;
 use super::pause::Pause;
 use super::*;
-use crate::core::entry::{Details, Entry, Plan, Schedule};
+use crate::core::entry::{Details, Entry, Plan, Schedule, Source};
 use crate::core::flight::Flight;
 use crate::policy::Times;
 use crate::sys::clock::{Clock, READS};
@@ -196,7 +196,7 @@ fn a_value_goes_from_fresh_to_unusable() {
 #[test]
 fn a_hit_and_a_reader_agree_with_the_plan_under_the_lock() {
     let layer = LayerDetails::new(Revision::Local(Time::ZERO), Time::NEVER);
-    let details = Details { clock: Clock::System, weight: 1, layer };
+    let details = Details { clock: Clock::System, weight: 1, source: Source::Fetched(layer) };
     let (entry, generation) =
         (Entry::new(Arc::new(()), TIMES, details), crate::sys::process::generation());
     let marks = [0, 5, 15, 25, 35, 45, u64::MAX];

@@ -1,9 +1,11 @@
 //! The calls that wait for a value: threads and tasks alike.
 
 use std::collections::BTreeMap;
+use std::mem;
 use std::sync::Arc;
 use std::task::Waker;
 
+use super::turns::Turns;
 use crate::Error;
 use crate::core::entry::Entry;
 use crate::sys::time::Time;
@@ -23,6 +25,8 @@ pub(crate) enum Delivery<T> {
     },
     Error {
         error: Error,
+        /// It comes from a fetcher that was called after the call began.
+        is_newer: bool,
         consecutive_failures: u32,
     },
 }
@@ -37,17 +41,34 @@ impl<T> Delivery<T> {
 pub(super) struct Waiters<T> {
     by_id: BTreeMap<WaiterId, Waiter<T>>,
     next_id: WaiterId,
+    /// The wakers of those that wait for their turn are here instead.
+    turns: Option<Box<Turns>>,
+}
+
+/// How a call waits.
+#[derive(Clone, Copy)]
+pub(crate) struct Manner {
+    /// It is a future, which can be dropped or left unpolled.
+    pub is_task: bool,
+    /// After another call's fetch has failed, it runs its own fetcher.
+    pub takes_turns: bool,
 }
 
 struct Waiter<T> {
     /// `None` while the call is awake, or has been woken.
     waker: Option<Waker>,
     delivery: Option<Delivery<T>>,
+    /// See [`Waiters::prefer_newest`].
+    gives_way: bool,
+}
+
+impl<T> Waiter<T> {
+    const NEW: Self = Self { waker: None, delivery: None, gives_way: false };
 }
 
 impl<T> Waiters<T> {
     pub const fn new() -> Self {
-        Self { by_id: BTreeMap::new(), next_id: WaiterId(0) }
+        Self { by_id: BTreeMap::new(), next_id: WaiterId(0), turns: None }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -62,19 +83,27 @@ impl<T> Waiters<T> {
     pub fn join(&mut self) -> WaiterId {
         let id = self.next_id;
         self.next_id.0 += 1;
-        self.by_id.insert(id, Waiter { waker: None, delivery: None });
+        self.by_id.insert(id, Waiter::NEW);
         id
     }
 
     /// Removes a waiter, and gives what must be dropped after the unlock.
     pub fn leave(&mut self, id: WaiterId) -> (Option<Waker>, Option<Delivery<T>>) {
-        self.by_id.remove(&id).map_or((None, None), |left| (left.waker, left.delivery))
+        let left = self.by_id.remove(&id).unwrap_or(Waiter::NEW);
+        let in_turn = self.turns.as_ref().and_then(|turns| turns.remove(id));
+        if self.by_id.is_empty() {
+            self.turns = None;
+        }
+        (left.waker.or(in_turn), left.delivery)
     }
 
     /// Gives back the waker that this one replaces.
-    pub fn set_waker(&mut self, id: WaiterId, waker: Waker) -> Option<Waker> {
+    pub fn set_waker(&mut self, id: WaiterId, waker: Waker, manner: Manner) -> Option<Waker> {
         // A task that lives on in a forked child is no longer listed there.
-        let waiter = self.by_id.entry(id).or_insert(Waiter { waker: None, delivery: None });
+        let waiter = self.by_id.entry(id).or_insert(Waiter::NEW);
+        if manner.takes_turns {
+            return self.turns.get_or_insert_default().insert(id, waker, manner.is_task);
+        }
         waiter.waker.replace(waker)
     }
 
@@ -98,15 +127,44 @@ impl<T> Waiters<T> {
         }
     }
 
-    pub fn take_wakers(&mut self) -> Vec<Waker> {
-        if self.is_empty() {
-            return Vec::new();
+    /// Oldest first. The calls that wait for their turn are among them only `with_turns`.
+    pub fn take_wakers(&mut self, with_turns: bool) -> Vec<Waker> {
+        let in_turn = self.turns.as_ref().filter(|_| with_turns).map(|turns| turns.take_all());
+        let others = self.by_id.values_mut().filter_map(|waiter| waiter.waker.take());
+        in_turn.into_iter().flatten().chain(others).collect()
+    }
+
+    pub fn offer_turn(&mut self, wakers: &mut Vec<Waker>) {
+        if let Some(turns) = &mut self.turns {
+            turns.offer(wakers);
         }
-        self.by_id.values_mut().filter_map(|waiter| waiter.waker.take()).collect()
+    }
+
+    pub fn note_turn_taken(&mut self) {
+        if let Some(turns) = &mut self.turns {
+            turns.note_taken();
+        }
+    }
+
+    /// Lets the newest waiter take over a fetch that was dropped. Its caller has probably timed
+    /// out, and the oldest waiter would be the next to.
+    ///
+    /// The order of the wake-ups cannot decide that, since runtimes differ in which task they poll
+    /// first. So each older task yields once before it fetches. If the newest is no longer polled,
+    /// that is all the delay there is.
+    pub fn prefer_newest(&mut self) {
+        for (newer, waiter) in self.by_id.values_mut().rev().enumerate() {
+            waiter.gives_way = newer > 0;
+        }
+    }
+
+    /// Whether the waiter is to yield before it fetches. It is told so once.
+    pub fn take_gives_way(&mut self, id: WaiterId) -> bool {
+        self.by_id.get_mut(&id).is_some_and(|waiter| mem::take(&mut waiter.gives_way))
     }
 
     /// Empties the list in a forked child, without touching the parent's wakers.
     pub fn forget_all(&mut self) {
-        std::mem::forget(std::mem::take(&mut self.by_id));
+        mem::forget((mem::take(&mut self.by_id), self.turns.take()));
     }
 }

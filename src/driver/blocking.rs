@@ -7,7 +7,7 @@ use std::task::Waker;
 use super::errors::{CallError, finish};
 use super::parker::Parker;
 use crate::access::Judge;
-use crate::core::{Owner, Permit, Priority, Request, Runner, Step};
+use crate::core::{Manner, Owner, Permit, Priority, Request, Runner, Step};
 use crate::{Access, Attempt, Error, Fetched, Rule, Snapshot};
 
 /// Answers a call that runs `fetcher` itself, if it comes to that.
@@ -18,8 +18,8 @@ pub(crate) fn get<T, E, C: CallError<E>>(
     access: &Access<impl Rule<T>>,
     fetcher: impl FnOnce(&Attempt<'_, T>) -> Result<Fetched<T>, E>,
 ) -> Result<Snapshot<T>, C> {
-    let mut request =
-        Request::new(owner, access.limits, Runner::Caller).taking_turns(C::TAKES_TURNS);
+    let manner = Manner { is_task: false, takes_turns: C::TAKES_TURNS };
+    let mut request = Request::by_caller(owner, access.limits, manner);
     match answer_or_permit(&mut request, &access.rule) {
         Break(answer) => answer.map_err(C::from_slot),
         Continue(permit) => {
@@ -75,7 +75,7 @@ fn answer_or_permit<'a, T, O: Owner<T>>(
             Step::Ready(answer) => return Break(answer),
             Step::Fetch(permit) => return Continue(permit),
             Step::Wait(timeout) if crate::sys::HAS_THREADS => parker.park(timeout),
-            Step::Wait(_) => return Break(request.fall_back(cannot_block(), 0, rule)),
+            Step::Wait(_) => return Break(request.stale_or(cannot_block(), 0, rule)),
         }
     }
 }

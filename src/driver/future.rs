@@ -8,12 +8,13 @@ use std::pin::{Pin, pin};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, Waker};
+use std::time::Duration;
 
 use super::errors::{CallError, finish};
 use super::hit_or_miss::{Answer, Miss, hit_or_miss};
 use crate::access::Limits;
 use crate::core::observe::report;
-use crate::core::{Owner, Permit, Priority, Request, Runner, Step, hit, hit_with};
+use crate::core::{Manner, Owner, Permit, Priority, Request, Runner, Step, hit, hit_with};
 use crate::sys::alarm::Alarm;
 use crate::sys::clock::Clock;
 use crate::sys::time::{Span, Time};
@@ -75,7 +76,8 @@ fn miss<T, E, C: CallError<E>>(
     fetcher: impl AsyncFnOnce(&Attempt<'_, T>) -> Result<Fetched<T>, E>,
 ) -> Miss<T, C, impl Future<Output = Answer<T, C>>> {
     let (limits, mut rule) = access.into_parts();
-    let mut request = Request::new(owner, limits, Runner::Caller).taking_turns(C::TAKES_TURNS);
+    let manner = Manner { is_task: true, takes_turns: C::TAKES_TURNS };
+    let mut request = Request::by_caller(owner, limits, manner);
     let permit =
         first_step(&mut request, &rule).map_break(|answer| answer.map_err(C::from_slot))?;
     Continue(Box::pin(async move {
@@ -154,6 +156,7 @@ fn answer_or_permit<'a, T, O: Owner<T>>(
             Step::Ready(answer) => return Poll::Ready(Break(answer)),
             Step::Fetch(permit) => return Poll::Ready(Continue(permit)),
             Step::Wait(None) => alarm.cancel(),
+            Step::Wait(Some(Duration::ZERO)) => task.waker().wake_by_ref(),
             Step::Wait(Some(timeout)) => {
                 let time = Clock::System.now() + Span::of(timeout);
                 wake_at(&mut alarm, &Clock::System, time, task.waker());

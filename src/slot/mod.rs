@@ -55,6 +55,7 @@ type ErrorHook = Box<dyn Fn(&Error, u32) + Send + Sync>;
 pub struct Slot<T> {
     entry: ArcSwapOption<Entry<T>>,
     settings: Settings,
+    fallback: Option<fn() -> T>,
     on_error: Option<ErrorHook>,
     on_change: Option<Box<ChangeHook<T>>>,
     inner: Mutex<Inner<T>>,
@@ -68,6 +69,7 @@ impl<T> Slot<T> {
             Self {
                 entry: ArcSwapOption::const_empty(),
                 settings: Settings::DEFAULT,
+                fallback: None,
                 on_error: None,
                 on_change: None,
                 inner: Mutex::new(Inner::new()),
@@ -99,6 +101,36 @@ impl<T> Slot<T> {
     #[must_use]
     pub const fn with_name(mut self, name: &'static str) -> Self {
         self.settings.name = Some(name);
+        self
+    }
+
+    /// Gives the slot a default, which stands in after a failure and never before one.
+    ///
+    /// When a fetch fails and leaves nothing usable, the slot holds `make()`. Calls then get that
+    /// value in place of the error, as ordinary hits, until a fetch succeeds. The fallback is stale
+    /// from the start, so the fetch is tried again after each pause, and no stale limit ends it.
+    /// Only a [`reload`](Self::reload), or a call whose own rules refuse the fallback, still gets
+    /// the error.
+    ///
+    /// The failure reaches the log, [`on_error`](Self::on_error) and [`status`](Self::status) as
+    /// usual. [`on_change`](Self::on_change) hears of the fallback once, and not at each failure.
+    /// A fetcher's [`previous`](Attempt::previous) value stays the last real one, and the fallback
+    /// never goes to a `Layer`'s store.
+    ///
+    /// `make` runs with no lock held. A panic in it reaches the caller that ran it.
+    ///
+    /// ```
+    /// # use freshslot::{Fetched, Slot};
+    /// static PORT: Slot<u16> = Slot::new().with_fallback(|| 8080);
+    ///
+    /// assert_eq!(*PORT.get(|_| Err("no such file".into()))?, 8080);
+    /// assert!(PORT.status().is_fallback);
+    /// assert_eq!(*PORT.reload(|_| Ok(Fetched::forever(443)))?, 443);
+    /// # Ok::<(), freshslot::Error>(())
+    /// ```
+    #[must_use]
+    pub const fn with_fallback(mut self, make: fn() -> T) -> Self {
+        self.fallback = Some(make);
         self
     }
 
@@ -204,6 +236,35 @@ impl<T> Slot<T> {
             Some(held) => Ok(held),
             None => blocking::get(self, &access, fetcher),
         }
+    }
+
+    /// Fetches now, and gives that attempt's own result: the answer to a SIGHUP.
+    ///
+    /// It is [`get_with`](Self::get_with) with [`Access::reload`], which has the details. Neither
+    /// the backoff nor `min_interval` holds it back, so do not let untrusted callers cause it.
+    ///
+    /// # Errors
+    ///
+    /// As [`get`](Self::get), but whether or not a value is held. That value stays in place.
+    ///
+    /// # Panics
+    ///
+    /// As `get`.
+    ///
+    /// ```
+    /// # use freshslot::{Fetched, Slot};
+    /// let level = Slot::new();
+    /// level.set(Fetched::forever("info"));
+    /// assert!(level.reload(|_| Err("a typo".into())).is_err());
+    /// assert_eq!(level.peek().as_deref(), Some(&"info"));
+    /// assert_eq!(*level.reload(|_| Ok(Fetched::forever("debug")))?, "debug");
+    /// # Ok::<(), freshslot::Error>(())
+    /// ```
+    pub fn reload(
+        &self,
+        fetcher: impl FnOnce(&Attempt<'_, T>) -> Result<Fetched<T>, BoxError>,
+    ) -> Result<Snapshot<T>, Error> {
+        self.get_with(Access::new().reload(), fetcher)
     }
 
     /// As [`get_with`](Self::get_with), for a fetcher with an error type of its own.
@@ -357,6 +418,27 @@ impl<T> Slot<T> {
         core::set(self, value);
     }
 
+    /// As [`set`](Self::set), but only if the slot still holds the value of `seen`. It returns
+    /// whether it has stored `value`.
+    ///
+    /// Use it to patch the held value. With `peek` and `set`, two threads could both start from the
+    /// same value, and one patch would be lost.
+    ///
+    /// ```
+    /// # use freshslot::{Fetched, Slot};
+    /// let flags = Slot::new();
+    /// flags.set(Fetched::forever(0b001));
+    /// while let Some(seen) = flags.peek() {
+    ///     if flags.set_if(&seen, Fetched::forever(*seen | 0b100)) {
+    ///         break;
+    ///     }
+    /// }
+    /// assert_eq!(flags.peek().as_deref(), Some(&0b101));
+    /// ```
+    pub fn set_if(&self, seen: &Snapshot<T>, value: Fetched<T>) -> bool {
+        core::set_if(self, Some(Snapshot::entry(seen)), value)
+    }
+
     /// Makes the value stale now, so that the next call refreshes it.
     ///
     /// ```
@@ -404,6 +486,26 @@ impl<T> Slot<T> {
         core::invalidate(self);
     }
 
+    /// Makes the slot act as a new one does, as between two tests of a `static`.
+    ///
+    /// It is [`invalidate`](Self::invalidate), and it also forgets the counters of
+    /// [`status`](Self::status) and both timers of [`min_interval`](Policy::min_interval). What the
+    /// builders have set stays.
+    ///
+    /// ```
+    /// # use freshslot::{Fetched, Policy, Slot};
+    /// static TOKEN: Slot<u8> = Slot::new().with_policy(Policy::token());
+    /// for _test in 0..2 {
+    ///     TOKEN.reset();
+    ///     assert!(TOKEN.reject(&TOKEN.get(|_| Ok(Fetched::forever(1)))?));
+    ///     assert_eq!(TOKEN.status().fetches, 1);
+    /// }
+    /// # Ok::<(), freshslot::Error>(())
+    /// ```
+    pub fn reset(&self) {
+        core::reset(self);
+    }
+
     fn call_error_hook(&self, error: &Error, in_a_row: u32) {
         if let Some(hook) = &self.on_error {
             hook(error, in_a_row);
@@ -432,6 +534,10 @@ impl<T> Owner<T> for Slot<T> {
 
     fn inner(&self) -> &Mutex<Inner<T>> {
         &self.inner
+    }
+
+    fn fallback(&self) -> Option<fn() -> T> {
+        self.fallback
     }
 
     fn on_event(&self, event: &Event<T>) {

@@ -159,3 +159,43 @@ fn no_debug_output_or_log_line_shows_a_value() {
         assert!(shown.contains(name), "{shown}");
     }
 }
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Caused(&'static str, #[source] Option<Box<Caused>>);
+
+#[test]
+#[cfg_attr(not(feature = "log"), ignore = "needs the feature `log`")]
+fn the_causes_of_a_failure_are_logged_on_request_and_each_once() {
+    for (policy, causes) in [(Policy::new(), ""), (Policy::new().log_causes(true), ": expired")] {
+        each(policy, |fixture| {
+            let lines = Lines::with("could not download");
+            fixture.set(Fetched::new(7, ZERO));
+            fixture.script(|_, _| {
+                let inner = Caused("TLS", Some(Box::new(Caused("expired", None))));
+                Err(Caused("could not download by TLS", Some(Box::new(inner))).into())
+            });
+            assert_eq!((fixture.read(), fixture.reported(1)), (Ok(7), vec![1]));
+            let line = "refreshing u32 (1 in a row): fetch failed: could not download by TLS";
+            assert_eq!(lines.text(), format!("{line}{causes}\n"));
+        });
+    }
+}
+
+#[test]
+#[cfg_attr(not(feature = "log"), ignore = "needs the feature `log`")]
+fn without_log_failures_only_the_hook_hears_of_failures_timeouts_and_recovery() {
+    for (is_on, levels) in [(true, &[Warn, Warn, Info][..]), (false, &[])] {
+        let (lines, (failed, failures)) = (Lines::with("hushed"), std::sync::mpsc::channel());
+        let slot = Slot::new().with_name("hushed").with_policy(Policy::new().log_failures(is_on));
+        let slot = slot.with_fallback(|| 0).on_error(move |_, n| failed.send(n).unwrap());
+        assert!(slot.get(|_| Err("down".into())).is_ok());
+        let recovered = slot.reload(|_| {
+            let hasty = || slot.get_with(Access::new().reload().timeout(ZERO), |_| unreachable!());
+            assert!(at_once(1, |_| hasty().is_err())[0]);
+            Ok(Fetched::forever(7))
+        });
+        assert_eq!((*recovered.unwrap(), failures.try_recv()), (7, Ok(1)));
+        assert_eq!(lines.levels(), levels);
+    }
+}

@@ -20,8 +20,12 @@ mod control;
 mod cost;
 mod discard;
 mod failure;
+mod fallback;
 #[cfg(target_os = "linux")]
 mod fork;
+#[cfg(feature = "async")]
+mod handover;
+mod health;
 mod in_flight;
 #[cfg(feature = "async")]
 mod in_task;
@@ -33,6 +37,8 @@ mod model;
 mod panics;
 #[cfg(target_os = "linux")]
 mod process;
+mod reload;
+mod set;
 mod shutdown;
 mod support;
 #[cfg(feature = "async")]

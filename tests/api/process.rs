@@ -104,6 +104,24 @@ fn a_thread_that_cannot_start_is_a_failed_fetch() {
 }
 
 #[test]
+#[cfg_attr(freshslot_emulated, ignore = "qemu-user ignores `RLIMIT_AS`")]
+fn keep_fresh_that_begins_with_a_timer_but_no_thread_waits_for_one() {
+    alone(|| {
+        let new = || Slot::new().in_background(|_| Ok(Fetched::forever(1)));
+        let keeps_the_timer = new();
+        keeps_the_timer.set(Fetched::forever(0));
+        let _keeps_the_timer = keeps_the_timer.keep_fresh();
+        let kept = without_threads(|| {
+            let kept = new().keep_fresh();
+            assert_eq!((kept.status().failed_fetches, kept.peek().is_none()), (0, true));
+            kept
+        });
+        eventually(|| kept.peek().is_some());
+        assert_eq!((kept.status().fetches, kept.status().failed_fetches), (1, 0));
+    });
+}
+
+#[test]
 #[cfg(feature = "keyed")]
 #[cfg_attr(freshslot_emulated, ignore = "qemu-user ignores `RLIMIT_AS`")]
 fn a_load_with_no_thread_fails_while_refreshes_wait_for_one() {

@@ -139,3 +139,15 @@ fn a_failure_that_is_not_the_fetchers_is_the_slots() {
         ));
     });
 }
+
+/// The system's clock moves between a call's start and its turn, which a `ManualClock` would hide.
+#[test]
+fn with_no_pause_in_force_no_call_is_refused_its_turn() {
+    let slot = Slot::<u32>::new();
+    at_once(4, |id| {
+        for _ in 0..5000 {
+            let answer = slot.try_get_with(Access::new(), |_| Err(id));
+            assert!(matches!(answer, Err(TryError::Fetcher(own)) if own == id), "{answer:?}");
+        }
+    });
+}

@@ -39,6 +39,13 @@ pub trait AnyType<T>: Send + Sync {
     fn expire(&self);
     fn reject(&self, seen: &Snapshot<T>) -> bool;
     fn invalidate(&self);
+    /// Only a slot has these two.
+    fn set_if(&self, _seen: &Snapshot<T>, _: Fetched<T>) -> bool {
+        unreachable!("it is a cache");
+    }
+    fn reset(&self) {
+        unreachable!("it is a cache");
+    }
     /// Only a background type has these two.
     fn shutdown(&self) {
         unreachable!("it has no threads");
@@ -96,6 +103,18 @@ macro_rules! typed {
     };
 }
 
+macro_rules! of_a_slot {
+    ([$key:expr]) => {};
+    ([]) => {
+        fn set_if(&self, seen: &Snapshot<T>, value: Fetched<T>) -> bool {
+            self.0.set_if(seen, value)
+        }
+        fn reset(&self) {
+            self.0.reset();
+        }
+    };
+}
+
 /// Whatever the type, a method is spelled the same but for the key and the fetcher.
 macro_rules! any_type {
     ($type:ty, key: [$($key:expr)?], fetcher: [$($fetcher:tt)?], threads: [$($threads:tt)?]) => {
@@ -118,6 +137,7 @@ macro_rules! any_type {
                 Some(self.get_with(access))
             }
             typed!([$($key)?] $($fetcher)?);
+            of_a_slot!([$($key)?]);
             fn peek(&self) -> Option<Snapshot<T>> {
                 self.0.peek($(&$key)?)
             }
@@ -185,6 +205,19 @@ impl Kind {
         fetcher: Fetcher<T>,
         on_error: impl Fn(&Error, u32) + Send + Sync + 'static,
     ) -> Box<dyn AnyType<T>> {
+        self.build_with_fallback(policy, clock, None, fetcher, on_error)
+    }
+
+    /// Only a slot can have a `fallback`.
+    pub fn build_with_fallback<T: Send + Sync + 'static>(
+        self,
+        policy: Policy,
+        clock: Option<ManualClock>,
+        fallback: Option<fn() -> T>,
+        fetcher: Fetcher<T>,
+        on_error: impl Fn(&Error, u32) + Send + Sync + 'static,
+    ) -> Box<dyn AnyType<T>> {
+        assert!(!self.keyed || fallback.is_none());
         let owned = Arc::clone(&fetcher);
         #[cfg(feature = "keyed")]
         if self.keyed {
@@ -197,6 +230,7 @@ impl Kind {
         }
         let slot = Slot::new().with_policy(policy).on_error(on_error);
         let slot = clock.into_iter().fold(slot, Slot::with_clock);
+        let slot = fallback.into_iter().fold(slot, Slot::with_fallback);
         #[cfg(feature = "async")]
         if let Some(spawn) = self.task {
             let (slot, task) = slot.in_task(async move |attempt| {

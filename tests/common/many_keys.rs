@@ -24,7 +24,11 @@ fn hammer(cache: &Cache<Arc<usize>, Value>, keys: &[(Arc<usize>, Arc<Tally>)], u
             0 if rng.random_ratio(1, 10) => cache.clear(),
             1 => cache.set_capacity(rng.random_range(CAPACITY / 4..=CAPACITY)),
             2 => _ = cache.purge(),
-            3 => assert!(cache.iter().all(|(key, it)| Arc::ptr_eq(&it.tally, &keys[*key].1))),
+            3 => assert!(
+                cache
+                    .iter()
+                    .all(|(key, it)| Arc::ptr_eq(it.tally.as_ref().unwrap(), &keys[*key].1))
+            ),
             4..40 => cache.invalidate(key),
             40..60 => _ = cache.peek(key).map(|held| cache.reject(key, &held)),
             60..200 => cache.set(Arc::clone(key), value(tally, 0, 0, Duration::from_secs(1))),
@@ -32,7 +36,10 @@ fn hammer(cache: &Cache<Arc<usize>, Value>, keys: &[(Arc<usize>, Arc<Tally>)], u
                 let read = AssertUnwindSafe(|| cache.get(key, |attempt| fetch(tally, attempt)));
                 match catch_unwind(read) {
                     Ok(Ok(seen)) => {
-                        assert!(Arc::ptr_eq(&seen.tally, tally), "another key's value");
+                        assert!(
+                            Arc::ptr_eq(seen.tally.as_ref().unwrap(), tally),
+                            "another key's value"
+                        );
                         assert!(seen.fetch >= last_fetch[**key] || seen.fetch == 0, "went back");
                         last_fetch[**key] = last_fetch[**key].max(seen.fetch);
                     }

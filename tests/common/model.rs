@@ -1,13 +1,15 @@
 //! Random calls by threads and tasks, failures, policies and clock moves, against a plain
-//! single-threaded model.
+//! single-threaded model. With every other seed the clock also moves by a nanosecond at each read.
 
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use freshslot::{Access, Backoff, Error, Fetched, ManualClock, Policy, Snapshot, TryError};
+use freshslot::{Access, Backoff, Error, Fetched, ManualClock, Policy, Slot, Snapshot, TryError};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
-use crate::support::{Fixture, Kind, eventually};
+use crate::support::{FALLBACK, Fixture, Kind, eventually};
 
 /// Times are milliseconds, and this is never.
 const NEVER: u64 = u64::MAX;
@@ -35,9 +37,18 @@ impl Random {
         if self.0.random() { self.span() } else { other }
     }
 
-    fn change(&mut self, value: u32) -> Change {
-        let set = Change::Set(value, self.span_or(NEVER));
-        self.pick(&[set, Change::Expire, Change::Reject, Change::Invalidate])
+    fn change(&mut self, value: u32, kind: Kind) -> Change {
+        let (ttl, ago, is_current) = (self.span_or(NEVER), self.span(), self.0.random());
+        let changes = [
+            Change::Set(value, ttl),
+            Change::SetPast(value, ago),
+            Change::Expire,
+            Change::Reject,
+            Change::Invalidate,
+            Change::SetIf(value, ttl, is_current),
+            Change::Reset,
+        ];
+        self.pick(&changes[..if kind.keyed { 5 } else { 7 }])
     }
 }
 
@@ -52,6 +63,8 @@ struct Rules {
     ttl_from_start: bool,
     min_interval: u64,
     abandon_after: u64,
+    has_fallback: bool,
+    clock_moves: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -60,6 +73,7 @@ struct Requirements {
     max_age: u64,
     refresh_after: u64,
     accept_fetched: bool,
+    reload: bool,
     /// It goes by `try_get_with`.
     typed: bool,
 }
@@ -67,6 +81,11 @@ struct Requirements {
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Change {
     Set(u32, u64),
+    /// With a date that is this long ago.
+    SetPast(u32, u64),
+    /// With a snapshot of the held value, or else of another.
+    SetIf(u32, u64, bool),
+    Reset,
     Expire,
     Reject,
     Invalidate,
@@ -107,7 +126,8 @@ struct Value {
 #[derive(Debug, Default)]
 struct State {
     held: Option<Value>,
-    rejected: Option<u32>,
+    /// The previous value, if it is not held: it was rejected, or the fallback has its place.
+    withdrawn: Option<u32>,
     failing: bool,
     failures: u32,
     paused_until: u64,
@@ -143,7 +163,35 @@ impl Model {
 
     fn usable(&self, failing: bool) -> Option<Value> {
         let limit = if failing { self.rules.if_error } else { self.rules.while_refreshing };
-        self.state.held.filter(|held| self.now < plus(held.expires, limit))
+        self.state.held.filter(|held| held.id == FALLBACK || self.now < plus(held.expires, limit))
+    }
+
+    fn real(&self) -> Option<Value> {
+        self.state.held.filter(|held| held.id != FALLBACK)
+    }
+
+    /// What a call may get after a failure. The slot keeps a new fallback only if `is_kept`.
+    fn usable_or_fallback(&mut self, is_kept: bool) -> Option<Value> {
+        if self.usable(true).is_some() || !self.rules.has_fallback {
+            return self.usable(true);
+        }
+        let fallback = Value { id: FALLBACK, started: self.now, due: 0, expires: self.now };
+        if is_kept {
+            let unusable = self.state.held.replace(fallback).map(|held| held.id);
+            self.state.withdrawn = unusable.or(self.state.withdrawn);
+        }
+        Some(fallback)
+    }
+
+    fn after_failure(&mut self, needs: Requirements, asked: u64, error: Answer) -> Answer {
+        let (usable, needs) = match needs.reload {
+            true => (self.usable(true), Requirements { max_age: 0, ..needs }),
+            false => (self.usable_or_fallback(self.state.failures > 0), needs),
+        };
+        match usable {
+            Some(held) if self.meets(held, needs, asked) => Answer::Value(held.id),
+            _ => error,
+        }
     }
 
     fn lasts(&self, value: Value, needs: Requirements) -> bool {
@@ -151,6 +199,7 @@ impl Model {
     }
 
     fn meets(&self, value: Value, needs: Requirements, asked: u64) -> bool {
+        let asked = if value.id == FALLBACK { asked.max(value.started) } else { asked };
         self.lasts(value, needs) && asked < plus(value.started, needs.max_age)
     }
 
@@ -159,7 +208,7 @@ impl Model {
     }
 
     fn store(&mut self, value: Value) {
-        (self.state.held, self.state.rejected, self.state.failing) = (Some(value), None, false);
+        (self.state.held, self.state.withdrawn, self.state.failing) = (Some(value), None, false);
         self.clear_backoff();
     }
 
@@ -167,10 +216,23 @@ impl Model {
     fn change(&mut self, change: Change) -> bool {
         match change {
             Change::Set(id, ttl) => self.store(self.value(id, self.now, ttl)),
-            Change::Expire => self.state.held = self.state.held.map(|held| self.expired(held)),
-            Change::Invalidate => (self.state.held, self.state.rejected) = (None, None),
+            Change::SetPast(id, ago) => {
+                let date = self.now - ago;
+                self.store(Value { id, started: self.now, due: date, expires: date });
+            }
+            Change::SetIf(id, ttl, is_current) => {
+                return is_current
+                    && self.state.held.is_some()
+                    && self.change(Change::Set(id, ttl));
+            }
+            Change::Reset => self.state = State::default(),
+            Change::Expire => {
+                self.state.held = self.real().map(|held| self.expired(held)).or(self.state.held);
+            }
+            Change::Invalidate => (self.state.held, self.state.withdrawn) = (None, None),
             Change::Reject if self.state.held.is_some() && self.now >= self.state.next_reject => {
-                self.state.rejected = self.state.held.take().map(|held| held.id);
+                self.state.withdrawn = self.real().map(|held| held.id).or(self.state.withdrawn);
+                self.state.held = None;
                 self.state.next_reject = self.now + self.rules.min_interval;
                 return true;
             }
@@ -184,6 +246,7 @@ impl Model {
         let (asked, state) = (self.now, &self.state);
         let (paused, too_soon) = (asked < state.paused_until, asked < state.next_early);
         let (servable, early) = match self.usable(state.failing) {
+            _ if needs.reload => (None, false),
             Some(held) if self.meets(held, needs, asked) => {
                 let due = asked >= held.due.min(plus(held.started, needs.refresh_after));
                 if !due || paused || too_soon && asked < held.expires {
@@ -195,7 +258,7 @@ impl Model {
             Some(_) if too_soon => return Answer::Unsatisfied,
             Some(_) => (None, true),
             None if paused && self.rules.fail_fast || asked < state.quiet_until => {
-                return Answer::Failed;
+                return self.after_failure(needs, asked, Answer::Failed);
             }
             None => (None, false),
         };
@@ -211,41 +274,47 @@ impl Model {
                 Answer::Value(new.id)
             }
             (_, Some(_)) => Answer::Unsatisfied,
-            (_, None) => match self.usable(true) {
-                Some(held) if self.meets(held, needs, asked) => Answer::Value(held.id),
-                _ if needs.typed && fails_in_time => Answer::OwnError,
-                _ => Answer::Failed,
-            },
+            (_, None) if needs.typed && fails_in_time => {
+                self.after_failure(needs, asked, Answer::OwnError)
+            }
+            (_, None) => self.after_failure(needs, asked, Answer::Failed),
         }
     }
 
     fn fetch(&mut self, fetch: Fetch) -> Option<Value> {
         let started = self.now;
-        let previous = self.state.held.map(|held| held.id).or(self.state.rejected);
+        let previous = self.real().map(|held| held.id).or(self.state.withdrawn);
         self.state.fetches += 1;
         self.now += fetch.takes;
         if fetch.takes >= self.rules.abandon_after {
+            self.usable_or_fallback(true);
             self.fail(started + self.rules.abandon_after, 0, false);
             return None;
         }
         let change = fetch.meanwhile.filter(|&change| self.change(change));
-        let overtaker = self.state.held.filter(|_| matches!(change, Some(Change::Set(..))));
-        let afresh = overtaker.is_some() || change == Some(Change::Invalidate);
+        let overtaker = match change {
+            Some(Change::Set(..) | Change::SetIf(..)) => self.state.held,
+            Some(Change::SetPast(..)) => self.usable(false),
+            _ => None,
+        };
+        let afresh = !matches!(change, None | Some(Change::Expire | Change::Reject));
         // `expire` clears the backoff of this failure too, which still puts `stale_if_error` in force.
         let expired = change == Some(Change::Expire);
         let mut new = match (fetch.reply, previous) {
             (Reply::New(id, ttl), _) | (Reply::Unchanged(ttl), Some(id)) => {
                 self.value(id, started, ttl)
             }
-            (Reply::Unchanged(_), None) => {
-                self.state.failing |= expired;
-                self.fail(self.now, 0, afresh || expired);
-                return overtaker;
-            }
-            (Reply::Fail { retry_after, discards }, _) => {
-                if discards && overtaker.is_none() {
-                    (self.state.held, self.state.rejected) = (None, None);
+            _ if change == Some(Change::Reset) => return None,
+            (reply, _) => {
+                let (retry_after, discards) = match reply {
+                    Reply::Fail { retry_after, discards } => (retry_after, discards),
+                    _ => (0, false),
+                };
+                if discards && !afresh {
+                    self.state.held.take_if(|held| held.id != FALLBACK);
+                    self.state.withdrawn = None;
                 }
+                self.usable_or_fallback(!afresh);
                 self.state.failing |= expired;
                 self.fail(self.now, retry_after, afresh || expired);
                 return overtaker;
@@ -266,7 +335,7 @@ impl Model {
             return;
         }
         let pause = (self.rules.first_pause << self.state.failures.min(20)).min(20_000);
-        let value_ends = self.state.held.map(|held| plus(held.expires, self.rules.if_error));
+        let value_ends = self.real().map(|held| plus(held.expires, self.rules.if_error));
         let latest = value_ends.filter(|&end| at < end).unwrap_or(NEVER);
         let state = &mut self.state;
         state.quiet_until = at + retry_after;
@@ -279,7 +348,7 @@ impl Model {
         let state = &self.state;
         if self.kind.keyed
             && state.held.is_none()
-            && state.rejected.is_none()
+            && state.withdrawn.is_none()
             && state.failures == 0
         {
             self.state = State::default();
@@ -291,6 +360,15 @@ impl Model {
 fn apply(fixture: &Fixture, change: Change) -> bool {
     match change {
         Change::Set(id, ttl) => fixture.set(Fetched::new(id, duration(ttl))),
+        Change::SetPast(id, ago) => {
+            fixture.set(Fetched::until(id, fixture.clock.now() - duration(ago)))
+        }
+        Change::SetIf(id, ttl, is_current) => {
+            let other = || Slot::new().get(|_| Ok(Fetched::forever(id))).unwrap();
+            let seen = fixture.peek().filter(|_| is_current).unwrap_or_else(other);
+            return fixture.set_if(&seen, Fetched::new(id, duration(ttl)));
+        }
+        Change::Reset => fixture.reset(),
         Change::Expire => fixture.expire(),
         Change::Invalidate => fixture.invalidate(),
         Change::Reject => return fixture.peek().is_some_and(|held| fixture.reject(&held)),
@@ -320,6 +398,7 @@ fn get(fixture: &Fixture, needs: Requirements, fetch: Fetch) -> Answer {
         Access::new().max_age(duration(needs.max_age)).refresh_after(duration(needs.refresh_after));
     let access = needs.min_ttl.map_or(access, |ttl| access.min_ttl(duration(ttl)));
     let access = if needs.accept_fetched { access.accept_fetched() } else { access };
+    let access = if needs.reload { access.reload() } else { access };
     let answer = match needs.typed {
         true => fixture.try_get_with(access),
         false => fixture.get_with(access).map_err(TryError::Slot),
@@ -339,17 +418,37 @@ fn get(fixture: &Fixture, needs: Requirements, fetch: Fetch) -> Answer {
 
 fn compare(fixture: &Fixture, model: &Model, story: &str) {
     let (state, status) = (&model.state, fixture.status());
-    let seen = fixture.peek().map(|held| (*held, Snapshot::age(&held), Snapshot::remaining(&held)));
+    // The model's times are multiples of 100 ms, far more than a moving clock adds by itself.
+    let exact = |time: Duration| match model.rules.clock_moves {
+        true => duration((time.as_millis() as u64 + 50) / 100 * 100),
+        false => time,
+    };
+    let seen = (fixture.peek())
+        .map(|held| (*held, exact(Snapshot::age(&held)), Snapshot::remaining(&held).map(exact)));
     let expected = state.held.map(|held| {
         let left =
             (held.expires != NEVER).then(|| duration(held.expires.saturating_sub(model.now)));
         (held.id, duration(model.now - held.started), left)
     });
     assert_eq!(seen, expected, "{story}");
+    let due = model.real().map_or(0, |held| held.due.max(held.expires.min(state.next_early)));
+    let refresh_in =
+        (due != NEVER).then(|| duration(due.max(state.paused_until).saturating_sub(model.now)));
+    assert_eq!(
+        (
+            [status.age, status.remaining, status.refresh_in].map(|it| it.map(exact)),
+            status.is_fallback
+        ),
+        (
+            [seen.map(|it| it.1), seen.and_then(|it| it.2), refresh_in],
+            seen.is_some_and(|it| it.0 == FALLBACK)
+        ),
+        "{story}"
+    );
     let retry_in =
         (model.now < state.paused_until).then(|| duration(state.paused_until - model.now));
     assert_eq!(
-        (status.consecutive_failures, status.retry_in),
+        (status.consecutive_failures, status.retry_in.map(exact)),
         (state.failures, retry_in),
         "{story}"
     );
@@ -377,6 +476,8 @@ pub fn run(kind: Kind, seed: u64) {
         ttl_from_start: random.0.random(),
         min_interval: random.span_or(0),
         abandon_after: random.pick(&[NEVER, NEVER, 10_000]),
+        has_fallback: !kind.keyed && random.0.random(),
+        clock_moves: seed % 2 == 1,
     };
     let policy = Policy::new()
         .stale_while_refreshing(duration(rules.while_refreshing))
@@ -388,8 +489,13 @@ pub fn run(kind: Kind, seed: u64) {
         .ttl_from_start(rules.ttl_from_start)
         .min_interval(duration(rules.min_interval))
         .abandon_after(duration(rules.abandon_after));
-    let fixture = Fixture::new(kind, policy);
-    let mut model = Model { kind, rules, now: 1, state: State::default() };
+    let reads = AtomicU64::new(0);
+    let clock = match rules.clock_moves {
+        true => ManualClock::following(move || Duration::from_nanos(reads.fetch_add(1, Relaxed))),
+        false => ManualClock::new(),
+    };
+    let fixture = Fixture::build(kind, policy, clock, rules.has_fallback);
+    let mut model = Model { kind, rules, now: 100_000, state: State::default() };
 
     for step in 1..=60 {
         let mut story = format!("seed {seed}, step {step}, from {model:?}: ");
@@ -403,7 +509,7 @@ pub fn run(kind: Kind, seed: u64) {
                 model.now += by;
             }
             4 => {
-                let change = random.change(step);
+                let change = random.change(step, kind);
                 story += &format!("{change:?}");
                 assert_eq!(apply(&fixture, change), model.change(change), "{story}");
             }
@@ -415,9 +521,10 @@ pub fn run(kind: Kind, seed: u64) {
                     max_age: max_age.unwrap_or(NEVER),
                     refresh_after: refresh_after.unwrap_or(NEVER),
                     accept_fetched: random.0.random(),
+                    reload: random.0.random_ratio(1, 8),
                     typed: !kind.background && random.0.random(),
                 };
-                let fetch = random_fetch(&mut random, step, rules.abandon_after);
+                let fetch = random_fetch(&mut random, step, kind, rules.abandon_after);
                 let caller = fixture.clone().awaiting(random.0.random());
                 story += &format!("{needs:?} {fetch:?}, awaits: {}", caller.awaits);
                 assert_eq!(get(&caller, needs, fetch), model.get(needs, fetch), "{story}");
@@ -430,10 +537,12 @@ pub fn run(kind: Kind, seed: u64) {
 
 /// It leaves out the two cases whose course depends on which thread is first: a change to a fetch
 /// that is abandoned, and renewing a value that is rejected meanwhile.
-fn random_fetch(random: &mut Random, id: u32, abandon_after: u64) -> Fetch {
+fn random_fetch(random: &mut Random, id: u32, kind: Kind, abandon_after: u64) -> Fetch {
     let (takes, ttl) = (random.span_or(0), random.span_or(10_000));
-    let meanwhile =
-        (takes < abandon_after && random.0.random_ratio(1, 6)).then(|| random.change(id + 100));
+    let meanwhile = (takes < abandon_after && random.0.random_ratio(1, 6))
+        .then(|| random.change(id + 100, kind));
+    // Whether a value that is set in the same millisecond is newer than the call depends on the clock.
+    let takes = if let Some(Change::SetPast(..)) = meanwhile { takes.max(1000) } else { takes };
     let fail = Reply::Fail {
         retry_after: if takes < abandon_after { random.span_or(0) } else { 0 },
         discards: takes < abandon_after && random.0.random_ratio(1, 8),

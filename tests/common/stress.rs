@@ -65,13 +65,15 @@ struct Value {
     fetch: u64,
     /// The number of its `set`, or of the last one begun before its fetch.
     set: u64,
-    tally: Arc<Tally>,
+    /// `None` in the fallback.
+    tally: Option<Arc<Tally>>,
 }
 
 impl Drop for Value {
     fn drop(&mut self) {
-        if !self.tally.alive.lock().unwrap().remove(&self.id) {
-            self.tally.faults.lock().unwrap().insert("a value was dropped twice");
+        let Some(tally) = &self.tally else { return };
+        if !tally.alive.lock().unwrap().remove(&self.id) {
+            tally.faults.lock().unwrap().insert("a value was dropped twice");
         }
     }
 }
@@ -83,7 +85,7 @@ fn micros(rng: &mut SmallRng, up_to: u64) -> Duration {
 fn value(tally: &Arc<Tally>, fetch: u64, set: u64, ttl: Duration) -> Fetched<Value> {
     let id = tally.values.fetch_add(1, Relaxed);
     tally.alive.lock().unwrap().insert(id);
-    Fetched::new(Value { id, fetch, set, tally: Arc::clone(tally) }, ttl)
+    Fetched::new(Value { id, fetch, set, tally: Some(Arc::clone(tally)) }, ttl)
 }
 
 fn fetch(tally: &Arc<Tally>, attempt: &Attempt<'_, Value>) -> Result<Fetched<Value>, BoxError> {
@@ -91,6 +93,9 @@ fn fetch(tally: &Arc<Tally>, attempt: &Attempt<'_, Value>) -> Result<Fetched<Val
         tally.faults.lock().unwrap().insert("two fetchers overlapped");
     }
     let (number, set) = (tally.fetches.fetch_add(1, SeqCst) + 1, tally.sets.load(SeqCst));
+    if attempt.previous().is_some_and(|previous| previous.tally.is_none()) {
+        tally.faults.lock().unwrap().insert("a fetcher was given the fallback");
+    }
     let mut rng = SmallRng::seed_from_u64(number);
     if rng.random_ratio(1, 20) {
         thread::sleep(micros(&mut rng, 2000));
@@ -108,22 +113,29 @@ fn fetch(tally: &Arc<Tally>, attempt: &Attempt<'_, Value>) -> Result<Fetched<Val
     }
 }
 
-fn hammer(slot: &dyn AnyType<Value>, tally: &Arc<Tally>, seed: u64, until: Instant) {
+fn hammer(kind: Kind, slot: &dyn AnyType<Value>, tally: &Arc<Tally>, seed: u64, until: Instant) {
     let mut rng = SmallRng::seed_from_u64(seed);
     let (mut last_fetch, mut last_set) = (0, 0);
     while Instant::now() < until {
         tally.calls.fetch_add(1, Relaxed);
-        let access = match rng.random_range(0..400) {
-            0 => {
+        let (choice, fetches_before) = (rng.random_range(0..400), tally.fetches.load(SeqCst));
+        let is_reload = matches!(choice, 16..20);
+        let access = match choice {
+            0 | 20 => {
                 let _in_order = tally.setting.lock().unwrap();
-                slot.set(value(
-                    tally,
-                    0,
-                    tally.sets.fetch_add(1, SeqCst) + 1,
-                    micros(&mut rng, 100),
-                ));
+                let new =
+                    value(tally, 0, tally.sets.fetch_add(1, SeqCst) + 1, micros(&mut rng, 100));
+                match slot.peek().filter(|_| choice == 20 && !kind.keyed) {
+                    Some(seen) => _ = slot.set_if(&seen, new),
+                    None => slot.set(new),
+                }
                 continue;
             }
+            21 if !kind.keyed => {
+                slot.reset();
+                continue;
+            }
+            _ if is_reload => Some(Access::new().reload()),
             change @ 1..4 => {
                 match change {
                     1 => slot.expire(),
@@ -145,7 +157,12 @@ fn hammer(slot: &dyn AnyType<Value>, tally: &Arc<Tally>, seed: u64, until: Insta
         };
         let Some(answer) = catch_unwind(AssertUnwindSafe(read)).transpose() else { continue };
         match answer {
+            Ok(Ok(seen)) if seen.tally.is_none() => {
+                assert!(!is_reload, "a reload got the fallback")
+            }
             Ok(Ok(seen)) => {
+                let is_new = seen.fetch == 0 || tally.fetches.load(SeqCst) > fetches_before;
+                assert!(is_new || !is_reload, "a reload got a value with no new fetch");
                 assert!(seen.set >= last_set, "went back past a set");
                 assert!(seen.fetch >= last_fetch || seen.fetch == 0, "went back to an older fetch");
                 last_fetch = last_fetch.max(seen.fetch);
@@ -160,7 +177,16 @@ fn hammer(slot: &dyn AnyType<Value>, tally: &Arc<Tally>, seed: u64, until: Insta
     }
 }
 
+/// A slot has a fallback for half of the time.
 pub fn run(kind: Kind, length: Duration) {
+    if kind.keyed {
+        return run_with(kind, None, length);
+    }
+    run_with(kind, None, length / 2);
+    run_with(kind, Some(|| Value { id: 0, fetch: 0, set: 0, tally: None }), length / 2);
+}
+
+fn run_with(kind: Kind, fallback: Option<fn() -> Value>, length: Duration) {
     let (tally, tiny) = (Arc::<Tally>::default(), Duration::from_micros);
     let policy = Policy::new()
         .stale_while_refreshing(tiny(50))
@@ -170,7 +196,13 @@ pub fn run(kind: Kind, length: Duration) {
         .min_interval(tiny(10));
     let theirs = Arc::clone(&tally);
     let slot: Arc<dyn AnyType<Value>> = kind
-        .build(policy, None, Arc::new(move |attempt| fetch(&theirs, attempt)), |_, _| ())
+        .build_with_fallback(
+            policy,
+            None,
+            fallback,
+            Arc::new(move |attempt| fetch(&theirs, attempt)),
+            |_, _| (),
+        )
         .into();
 
     let phase = |phase: u32| {
@@ -179,7 +211,7 @@ pub fn run(kind: Kind, length: Duration) {
             let (slot, tally, running) = (Arc::clone(&slot), Arc::clone(&tally), running.clone());
             thread::spawn(move || {
                 let _running = running;
-                hammer(&*slot, &tally, u64::from(phase) * THREADS + index, until);
+                hammer(kind, &*slot, &tally, u64::from(phase) * THREADS + index, until);
             })
         };
         let threads: Vec<_> = (0..THREADS).map(spawn).collect();

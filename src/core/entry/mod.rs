@@ -39,13 +39,25 @@ pub(crate) struct Details {
     pub clock: Clock,
     /// What the owner says that the value weighs.
     pub weight: u64,
-    pub layer: LayerDetails,
+    pub source: Source,
+}
+
+/// Where a value came from.
+pub(crate) enum Source {
+    /// A fetcher, or `set`.
+    Fetched(LayerDetails),
+    /// The function of `with_fallback`.
+    Fallback,
 }
 
 impl<T> Entry<T> {
     pub fn new(value: Arc<T>, times: Times, details: Details) -> Arc<Self> {
         let details = match details {
-            Details { clock: Clock::System, weight: 1, layer } if layer.is_unused() => None,
+            Details { clock: Clock::System, weight: 1, source: Source::Fetched(layer) }
+                if layer.is_unused() =>
+            {
+                None
+            }
             unusual => Some(Box::new(unusual)),
         };
         let serve_until = AtomicU64::new(NOT_HELD.0);
@@ -55,8 +67,8 @@ impl<T> Entry<T> {
     /// The same value, expired at `now` if not before.
     pub fn expired(&self, now: Time) -> Arc<Self> {
         let expires = self.times.expires.min(now);
-        let layer = LayerDetails::new(self.revision(), self.check_at());
-        let details = Details { clock: self.clock().clone(), weight: self.weight(), layer };
+        let source = Source::Fetched(LayerDetails::new(self.revision(), self.check_at()));
+        let details = Details { clock: self.clock().clone(), weight: self.weight(), source };
         Self::new(Arc::clone(&self.value), Times { due: expires, expires, ..self.times }, details)
     }
 
@@ -69,7 +81,14 @@ impl<T> Entry<T> {
     }
 
     pub fn layer(&self) -> Option<&LayerDetails> {
-        self.details.as_ref().map(|details| &details.layer)
+        match &self.details.as_ref()?.source {
+            Source::Fetched(layer) => Some(layer),
+            Source::Fallback => None,
+        }
+    }
+
+    pub fn is_fallback(&self) -> bool {
+        self.details.as_ref().is_some_and(|details| matches!(details.source, Source::Fallback))
     }
 
     /// Whether they differ by a renewal or `expire` at most.

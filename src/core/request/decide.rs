@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::task::Waker;
+use std::time::Duration;
 
 use super::{Decision, Request, Seen, Step, unsatisfied};
 use crate::core::activity::{Activity, Priority, Reason, Runner};
@@ -10,7 +11,7 @@ use crate::core::event::Event;
 use crate::core::layer_support::Requirements;
 use crate::core::lock::Locked;
 use crate::core::permit::Grant;
-use crate::core::waiters::WaiterId;
+use crate::core::waiters::{Manner, WaiterId};
 use crate::core::{Owner, Permit};
 use crate::sys::clock::Moment;
 use crate::sys::pool::Shutdown;
@@ -51,7 +52,7 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
             // A call that has waited leaves the next refresh to the next call.
             (Plan::Refresh, Some(held)) if !schedule.fetching && self.waiter.is_none() => {
                 self.refreshing = Some(Snapshot::from_entry(Arc::clone(held)));
-                let verdict = self.limits.verdict(&held.times, self.began, now.time);
+                let verdict = self.verdict(held, self.began, now.time);
                 let forced = verdict.stricter(seen.decided) != Action::Use;
                 let is_check = locked.is_only_check(now.time, forced);
                 self.fetch(locked, plan, is_check, now)
@@ -72,6 +73,7 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
         waker: &mut dyn FnMut() -> Waker,
     ) -> Decision<'a, T, O> {
         let refuse = |error| Decision::Step(Step::Ready(Err(error)));
+        let gives_way = self.waiter.is_some_and(|id| locked.inner.waiters.take_gives_way(id));
         let (inner, refused, now) = (&*locked.inner, plan == Plan::Refused, moment.time);
         let last_error = inner.failures.last.as_ref();
         let gave_up = self.has_given_up(inner.failures.consecutive);
@@ -86,7 +88,7 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
                 // The fetch cannot end before this call does, so no wait could end either.
                 _ if fetch.flight.encloses_caller() => refuse(Error::Reentrant),
                 // A call that has given up does not wait for one more attempt.
-                (Some(error), _) if gave_up => refuse(error.clone()),
+                (Some(error), _) if gave_up => Decision::Failed(error.clone()),
                 // The fetch is in a slower queue than this call's, so it moves to this call's.
                 (_, Activity::Queued(_)) if fetch.runner.priority() < self.runner.priority() => {
                     let (reason, is_check) = (fetch.reason, fetch.flight.layer.is_check());
@@ -106,8 +108,12 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
             if backs_off { inner.pause.backoff_until() } else { inner.pause.retry_after() };
         let allowed_at = if refused { paused_until.max(inner.next_early) } else { paused_until };
         match (last_error, locked.held()) {
-            // Nothing holds this call back.
-            _ if now >= allowed_at => self.fetch(locked, plan, false, moment),
+            // A fetch has been dropped, and a newer waiter is better placed to take it over.
+            _ if gives_way && self.manner.is_task => {
+                Decision::Step(Step::Wait(Some(Duration::ZERO)))
+            }
+            // Nothing holds this call back, and nothing ever holds back a reload.
+            _ if now >= allowed_at || self.limits.reload => self.fetch(locked, plan, false, moment),
             // The origin may not be asked, but a layer's store may have a value that ends the pause.
             _ if !self.has_fetched && locked.is_check_of_pause_due(now) => {
                 self.fetch(locked, plan, true, moment)
@@ -117,7 +123,7 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
                 self.wait(locked, now, allowed_at, waker)
             }
             // A pause is explained by its failure, so this comes before `min_interval`.
-            (Some(error), _) if now < paused_until => refuse(error.clone()),
+            (Some(error), _) if now < paused_until => Decision::Failed(error.clone()),
             // Only `min_interval` is left, and it holds back only a call that has refused a value.
             (_, Some(held)) => refuse(unsatisfied(held, now)),
             (_, None) => unreachable!("a pause has an error, and a refusal has a value"),
@@ -132,8 +138,8 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
         moment: Moment,
     ) -> Decision<'a, T, O> {
         let now = moment.time;
-        let reason = match locked.held() {
-            _ if is_check => Reason::Needed,
+        let reason = match locked.real_value() {
+            _ if is_check || self.limits.reload => Reason::Needed,
             _ if plan == Plan::Refused => Reason::Forced,
             Some(held) if now < held.times.due => Reason::Forced,
             Some(held) if held.times.is_early(now) => Reason::Early,
@@ -180,10 +186,13 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
             let is_news = cause.is_some() && !std::mem::replace(&mut failures.timed_out, true);
             failures.logged |= is_news;
             locked.report(Event::TimedOut { cause, is_news });
-            return Decision::TimedOut;
+            return Decision::Failed(Error::Timeout);
         }
         let id = self.join(locked);
-        locked.effects.old_waker = locked.inner.waiters.set_waker(id, waker());
+        // A call that may give up must hear of every failure.
+        let takes_turns = self.manner.takes_turns && self.limits.give_up_after.is_none();
+        let manner = Manner { takes_turns, ..self.manner };
+        locked.effects.old_waker = locked.inner.waiters.set_waker(id, waker(), manner);
         let until = until.min(self.deadline());
         let timeout = (until != Time::NEVER).then(|| locked.settings.clock.nap(until - now));
         Decision::Step(Step::Wait(timeout))
@@ -215,6 +224,8 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
             let (waker, delivery) = locked.inner.waiters.leave(id);
             locked.effects.old_waker = waker;
             locked.effects.old_deliveries.extend(delivery);
+            // If it was offered a turn, that goes to the next.
+            locked.effects.keeps_turns = true;
         }
     }
 }

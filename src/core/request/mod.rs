@@ -6,11 +6,13 @@ use std::task::Waker;
 use std::time::Duration;
 
 use super::activity::Runner;
-use super::landing::{CallerResult, abandon_if_overdue};
+use super::failure::abandon_if_overdue;
+use super::landing::CallerResult;
 use super::lock::update;
 use super::owner::held;
-use super::waiters::{Delivery, WaiterId};
-use super::{Finished, Owner, Permit, peek};
+use super::settings::Settings;
+use super::waiters::{Delivery, Manner, WaiterId};
+use super::{Finished, Owner, Permit, fallback, peek};
 use crate::access::{Judge, Limits};
 use crate::core::entry::{Entry, Plan, Schedule};
 use crate::core::flight::Link;
@@ -22,7 +24,8 @@ pub(crate) enum Step<'a, T, O: Owner<T>> {
     Ready(Result<Snapshot<T>, Error>),
     /// Run the fetcher and call [`Request::finish`], or send the permit to a thread and step again.
     Fetch(Permit<T, &'a O>),
-    /// Sleep until the waker is woken or this much time has passed, and step again.
+    /// Sleep until the waker is woken or this much time has passed, and step again. With no time at
+    /// all, a task only yields.
     Wait(Option<Duration>),
 }
 
@@ -31,7 +34,8 @@ enum Decision<'a, T, O: Owner<T>> {
     Step(Step<'a, T, O>),
     /// A fetch or `set` has given the call a result.
     Delivered(Delivery<T>),
-    TimedOut,
+    /// The call ends with this error, unless the slot has a value to give in its place.
+    Failed(Error),
     /// The value has changed since the call saw it.
     Retry,
 }
@@ -47,8 +51,7 @@ pub(crate) struct Request<'a, T, O: Owner<T>> {
     /// From its first wait to its end it is among the waiters, so that it misses no result.
     waiter: Option<WaiterId>,
     has_fetched: bool,
-    /// It runs its own fetcher after another has failed, and does not share that error.
-    takes_turns: bool,
+    manner: Manner,
     /// The usable value that it started a refresh of.
     refreshing: Option<Snapshot<T>>,
     /// It comes from a fetcher, and waits for a background fetch that it started.
@@ -65,7 +68,11 @@ struct Seen<T> {
 }
 
 impl<'a, T, O: Owner<T>> Request<'a, T, O> {
-    pub fn new(owner: &'a O, limits: Limits, runner: Runner) -> Self {
+    pub fn new(owner: &'a O, mut limits: Limits, runner: Runner) -> Self {
+        if limits.reload {
+            // To give up is to take the held value, or an earlier error.
+            limits.give_up_after = None;
+        }
         Self {
             owner,
             limits,
@@ -74,15 +81,17 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
             real_deadline: None,
             waiter: None,
             has_fetched: false,
-            takes_turns: false,
+            manner: Manner { is_task: false, takes_turns: false },
             refreshing: None,
             link: None,
         }
     }
 
-    pub fn taking_turns(mut self, takes_turns: bool) -> Self {
-        self.takes_turns = takes_turns;
-        self
+    /// For a call that runs the fetcher itself.
+    pub fn by_caller(owner: &'a O, limits: Limits, manner: Manner) -> Self {
+        let mut request = Self::new(owner, limits, Runner::Caller);
+        request.manner = manner;
+        request
     }
 
     /// `waker` is called under the lock, at most once, and only if the answer is [`Step::Wait`].
@@ -123,7 +132,7 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
             match decision {
                 Decision::Step(Step::Fetch(permit)) => return Step::Fetch(permit.with_span()),
                 Decision::Step(step) => return step,
-                Decision::TimedOut => return Step::Ready(self.fall_back(Error::Timeout, 0, rule)),
+                Decision::Failed(error) => return Step::Ready(self.stale_or(error, 0, rule)),
                 Decision::Delivered(delivery) => match self.receive(delivery, rule, clock.now()) {
                     Some(answer) => return Step::Ready(answer),
                     None => now = clock.now(),
@@ -149,6 +158,8 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
                     Some(landed_on) => held(self.owner).filter(|it| !it.has_fetch_of(&landed_on)),
                     None => held(self.owner),
                 };
+                // A reload takes no such value in place of its own result unless that is as new.
+                let later = later.filter(|it| !self.limits.reload || self.is_from_after_call(it));
                 let delivery = later.map_or(delivery, Delivery::newest);
                 // Here, because a panic in a destructor after the return would leak the answer.
                 drop(refreshing);
@@ -163,7 +174,7 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
         let seen = self.see(held, schedule.unwrap_or_default(), rule, now);
         match seen.held.filter(|_| matches!(seen.plan, Plan::Serve | Plan::Refresh)).or(stale) {
             Some(held) => Ok(held),
-            None => self.fall_back(error, 0, rule),
+            None => self.stale_or(error, 0, rule),
         }
     }
 
@@ -193,8 +204,8 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
         decided: impl FnOnce() -> Action,
     ) -> Plan {
         schedule.plan(&self.owner.settings().policy, &held.times, now, || {
-            match self.limits.verdict(&held.times, self.began, now).stricter(decided()) {
-                _ if self.limits.accept_fetched && held.times.started > self.began => Action::Use,
+            match self.verdict(held, self.began, now).stricter(decided()) {
+                _ if self.limits.accept_fetched && self.is_from_after_call(held) => Action::Use,
                 Action::Wait if self.has_given_up(schedule.consecutive_failures) => Action::Refresh,
                 action => action,
             }
@@ -210,7 +221,7 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
     ) -> Option<Result<Snapshot<T>, Error>> {
         let policy = &self.owner.settings().policy;
         match delivery {
-            // It died in flight, before this call began. The next fetch begins after it did.
+            // It expired during its fetch, before this call began, so the call needs the next fetch.
             Delivery::Value { entry, is_newer: false, dies_at }
                 if self.began >= dies_at && now >= entry.times.usable_until(policy, false) =>
             {
@@ -218,7 +229,8 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
             }
             // A value will do however short its life, unless the call's own rules refuse it.
             Delivery::Value { entry, is_newer, .. } => {
-                let is_for_this_call = is_newer || entry.times.started > self.began;
+                let is_for_this_call =
+                    is_newer && !entry.is_fallback() || self.is_from_after_call(&entry);
                 let value = Snapshot::from_entry(entry);
                 // A newer value meets any `max_age`, as it would for a call from long ago.
                 let began = if is_newer { Time::ZERO } else { self.began };
@@ -228,44 +240,65 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
                     return Some(Ok(value));
                 }
                 let error = unsatisfied(Snapshot::entry(&value), now);
-                (is_newer || self.has_fetched).then_some(Err(error))
+                // The fetch that a reload has queued may have made way for another call's.
+                let is_last_word =
+                    self.has_fetched && (self.runner == Runner::Caller || !self.limits.reload);
+                (is_newer || is_last_word).then_some(Err(error))
             }
-            Delivery::Error { error, consecutive_failures } => {
+            Delivery::Error { error, is_newer, consecutive_failures } => {
                 let goes_on = match self.runner {
+                    _ if self.limits.reload && !is_newer => true,
                     Runner::Caller if self.has_fetched => false,
                     Runner::Caller => {
                         matches!(error, Error::Abandoned)
-                            || self.takes_turns && !self.has_given_up(consecutive_failures)
+                            || self.manner.takes_turns && !self.has_given_up(consecutive_failures)
                     }
                     Runner::Background(_) => {
                         self.waits_through_retries() && !self.has_given_up(consecutive_failures)
                     }
                 };
-                (!goes_on).then(|| self.fall_back(error, consecutive_failures, rule))
+                (!goes_on).then(|| self.stale_or(error, consecutive_failures, rule))
             }
         }
     }
 
-    /// The held value if `stale_if_error` and the call's rules allow it, and else `error`.
-    pub fn fall_back(
+    /// The held value or the fallback, if `stale_if_error` and the call's rules allow it, and
+    /// else `error`.
+    pub fn stale_or(
         &self,
         error: Error,
         failures: u32,
         rule: &dyn Judge<T>,
     ) -> Result<Snapshot<T>, Error> {
-        let settings = self.owner.settings();
-        let now = settings.clock.now();
-        let gave_up = failures > 0 && self.has_given_up(failures);
-        let allowed = |held: &Snapshot<T>| {
-            now < Snapshot::entry(held).times.usable_until(&settings.policy, true)
-                && (gave_up || self.accepts(held, self.began, now, rule))
+        let Settings { clock, policy, .. } = self.owner.settings();
+        let is_usable = |held: &Snapshot<T>| {
+            clock.now() < Snapshot::entry(held).times.usable_until(policy, true)
         };
-        self.owner.entry().and_then(peek).filter(allowed).ok_or(error)
+        let has_failed = matches!(error, Error::Fetch(_) | Error::Abandoned);
+        let usable = match self.owner.entry().and_then(peek).filter(is_usable) {
+            None if has_failed && !self.limits.reload => {
+                fallback::make_late(self.owner).map(Snapshot::from_entry)
+            }
+            usable => usable,
+        };
+        let gave_up = failures > 0 && self.has_given_up(failures);
+        usable.filter(|it| gave_up || self.accepts(it, self.began, clock.now(), rule)).ok_or(error)
+    }
+
+    /// Whether the value's fetch began after the call did. No fetch brought the fallback.
+    fn is_from_after_call(&self, entry: &Entry<T>) -> bool {
+        entry.times.started > self.began && !entry.is_fallback()
+    }
+
+    /// What the built-in rules make of a value, for a call that `began` at that time.
+    fn verdict(&self, entry: &Entry<T>, began: Time, now: Time) -> Action {
+        // However new the fallback is, a call that asks for a new fetch does not mean that.
+        let began = if entry.is_fallback() { began.max(entry.times.started) } else { began };
+        self.limits.verdict(&entry.times, began, now)
     }
 
     fn accepts(&self, value: &Snapshot<T>, began: Time, now: Time, rule: &dyn Judge<T>) -> bool {
-        let built_in = self.limits.verdict(&Snapshot::entry(value).times, began, now);
-        built_in.stricter(rule.judge(value)) != Action::Wait
+        self.verdict(Snapshot::entry(value), began, now).stricter(rule.judge(value)) != Action::Wait
     }
 
     fn has_given_up(&self, failures: u32) -> bool {

@@ -26,6 +26,8 @@ struct Timing {
     /// The waker is a task's, and not a pool's.
     wakes_task: bool,
     alarm: Alarm,
+    /// The last attempt to set the alarm found a timer.
+    has_timer: bool,
     /// When [`MIN_GAP`] ends, by the system's clock.
     gap_ends: Time,
     /// When the `min_interval` after a good fetch ends, by the slot's clock.
@@ -59,11 +61,28 @@ impl KeepFresh {
         };
         let (clock, time) =
             if timing.wakes_task { clock.alarm_for_task(time) } else { (clock, time) };
-        if let Err(cause) = timing.alarm.set(clock, time, waker) {
+        let result = timing.alarm.set(clock, time, waker);
+        timing.has_timer = result.is_ok();
+        if let Err(cause) = result {
             drop(guard);
             let name = owner.settings().name::<T>();
             report!(Error, "`keep_fresh` is off for {name}, until a read refreshes it: {cause}");
         }
+    }
+
+    /// Whether there is a timer to try again, and a thread may yet start.
+    pub fn can_wait_for_thread(&self) -> bool {
+        crate::sys::HAS_THREADS && lock(self.0.get()).has_timer
+    }
+
+    /// When the `min_interval` after a good fetch ends, or `None` while `keep_fresh` is off.
+    pub fn interval_ends(&self) -> Option<Time> {
+        let timing = lock(self.0.get());
+        timing.waker.is_some().then_some(timing.interval_ends)
+    }
+
+    pub fn forget_interval(&self) {
+        lock(self.0.get()).interval_ends = Time::ZERO;
     }
 
     /// Notes that a fetcher has returned.

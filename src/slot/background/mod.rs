@@ -132,6 +132,15 @@ impl<T: Send + Sync + 'static> BackgroundSlot<T> {
         }
     }
 
+    /// As [`Slot::reload`]: it starts a fetch now, and waits for that attempt's own result.
+    ///
+    /// # Errors
+    ///
+    /// As [`get`](Self::get), but whether or not a value is held. That value stays in place.
+    pub fn reload(&self) -> Result<Snapshot<T>, Error> {
+        self.get_with(Access::new().reload())
+    }
+
     #[cold]
     fn miss(&self, access: &Access<impl Rule<T>>) -> Result<Snapshot<T>, Error> {
         let (refresher, submit) = (&*self.refresher, |permit| self.refresher.submit(permit));
@@ -197,7 +206,7 @@ impl<T: Send + Sync + 'static> BackgroundSlot<T> {
     /// assert!(status.refreshing || status.present);
     /// ```
     pub fn trigger(&self) {
-        self.refresher.trigger(true);
+        self.refresher.trigger();
     }
 
     /// Cancels a running fetch, drops its result, and ends the threads. It returns at once.
@@ -258,6 +267,11 @@ impl<T: Send + Sync + 'static> BackgroundSlot<T> {
         core::set(&*self.refresher, value);
     }
 
+    /// As [`Slot::set_if`].
+    pub fn set_if(&self, seen: &Snapshot<T>, value: Fetched<T>) -> bool {
+        core::set_if(&*self.refresher, Some(Snapshot::entry(seen)), value)
+    }
+
     /// As [`Slot::expire`]. The next call starts a refresh, and gets the stale value if the policy
     /// allows it.
     pub fn expire(&self) {
@@ -272,6 +286,11 @@ impl<T: Send + Sync + 'static> BackgroundSlot<T> {
     /// As [`Slot::invalidate`].
     pub fn invalidate(&self) {
         core::invalidate(&*self.refresher);
+    }
+
+    /// As [`Slot::reset`]. It undoes neither `keep_fresh` nor a shutdown.
+    pub fn reset(&self) {
+        self.refresher.reset();
     }
 }
 

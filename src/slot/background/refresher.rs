@@ -14,9 +14,13 @@ use crate::driver::background;
 use crate::fetched::FetchResult;
 use crate::sys::pool::{NO_CAP, Pool, Shutdown, Worker};
 use crate::sys::sync::{ArcSwapOption, Mutex};
+use crate::sys::time::Time;
 use crate::{Attempt, Slot};
 
 type Fetcher<T> = Arc<dyn Fn(&Attempt<'_, T>) -> FetchResult<T> + Send + Sync>;
+
+/// A thread's job.
+type Run<T> = fn(OwnedPermit<T>, Result<Worker<'_>, &io::Error>, &Fetcher<T>);
 
 /// The pool's one lane. It needs no cap, since the core allows one fetch at a time.
 const LANE: usize = 0;
@@ -50,21 +54,29 @@ impl<T> Refresher<T> {
         !matches!(self.executor, Executor::Threads(_)) && self.pool.owns_this_thread()
     }
 
+    pub fn reset(&self) {
+        self.keep_fresh.forget_interval();
+        core::reset(self);
+    }
+
     pub fn shut_down(&self) {
         self.pool.shut_down(Shutdown::Done, || core::apply_shutdown(self));
     }
 }
 
 impl<T: Send + Sync + 'static> Refresher<T> {
-    pub fn trigger(self: &Arc<Self>, forced: bool) {
-        if let Some(permit) = core::trigger(&**self, forced) {
+    pub fn trigger(self: &Arc<Self>) {
+        if let Some(permit) = core::trigger(&**self, true) {
             self.submit(permit);
         }
     }
 
     /// Sends a queued fetch to a thread, or to the task.
     pub fn submit(self: &Arc<Self>, permit: Permit<T, &Self>) {
-        let permit = permit.with_owner(Arc::clone(self));
+        self.send(permit.with_owner(Arc::clone(self)), run);
+    }
+
+    fn send(self: &Arc<Self>, permit: OwnedPermit<T>, run: Run<T>) {
         match &self.executor {
             Executor::Threads(fetcher) => {
                 let fetcher = Arc::clone(fetcher);
@@ -94,7 +106,7 @@ impl<T: Send + Sync + 'static> Refresher<T> {
                 self.pool.waker(LANE, move |worker| {
                     let permit = this.upgrade().and_then(|this| this.due_fetch());
                     if let Some((permit, fetcher)) = permit.zip(fetcher.upgrade()) {
-                        run(permit, worker, &fetcher);
+                        run_for_keep_fresh(permit, worker, &fetcher);
                     }
                 })
             }
@@ -102,8 +114,13 @@ impl<T: Send + Sync + 'static> Refresher<T> {
             Executor::Task(inbox) => Arc::clone(inbox).into(),
         };
         self.keep_fresh.turn_on(waker, !matches!(self.executor, Executor::Threads(_)));
-        if self.keep_fresh.is_due(&**self) {
-            self.trigger(false);
+        self.submit_due_fetch();
+    }
+
+    /// Sends off the fetch that `keep_fresh` wants now, if there is one.
+    pub fn submit_due_fetch(self: &Arc<Self>) {
+        if let Some(permit) = self.due_fetch() {
+            self.send(permit, run_for_keep_fresh);
         }
     }
 
@@ -122,7 +139,6 @@ impl<T: Send + Sync + 'static> Refresher<T> {
     }
 }
 
-/// A thread's job.
 fn run<T: Send + Sync + 'static>(
     permit: OwnedPermit<T>,
     worker: Result<Worker<'_>, &io::Error>,
@@ -131,6 +147,18 @@ fn run<T: Send + Sync + 'static>(
     let Some(permit) = permit.start() else { return };
     let finished = background::call(&permit, worker, 0, &**fetcher);
     Arc::clone(permit.owner()).finish(permit, finished);
+}
+
+/// As [`run`], but the lack of a thread is no failure if the timer will try again. Dropping the
+/// permit then leaves the fetch due, and the timer's job waits for a thread.
+fn run_for_keep_fresh<T: Send + Sync + 'static>(
+    permit: OwnedPermit<T>,
+    worker: Result<Worker<'_>, &io::Error>,
+    fetcher: &Fetcher<T>,
+) {
+    if worker.is_ok() || !permit.owner().keep_fresh.can_wait_for_thread() {
+        run(permit, worker, fetcher);
+    }
 }
 
 impl<T> Owner<T> for Refresher<T> {
@@ -154,6 +182,14 @@ impl<T> Owner<T> for Refresher<T> {
 
     fn shutdown(&self) -> Shutdown {
         self.pool.shutdown()
+    }
+
+    fn fallback(&self) -> Option<fn() -> T> {
+        self.slot.fallback()
+    }
+
+    fn keeps_fresh_from(&self) -> Option<Time> {
+        self.keep_fresh.interval_ends()
     }
 
     fn on_transition(&self) {

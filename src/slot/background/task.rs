@@ -110,7 +110,14 @@ impl<T: Send + Sync + 'static> Task<T> {
             self.inbox.set_task(context.waker());
             // A panic that gets this far is a hook's or a destructor's, and the fetch has ended.
             let poll = AssertUnwindSafe(|| fetch.as_mut().poll(context));
-            pool.enter(&tracked, || catch_unwind(poll).unwrap_or(Poll::Ready(())))
+            pool.enter(&tracked, || {
+                let poll = catch_unwind(poll).unwrap_or(Poll::Ready(()));
+                if poll.is_pending() {
+                    // The alarm of `keep_fresh` may be what woke the task, to warn of this fetch.
+                    ignore_panic(|| self.refresher.submit_due_fetch());
+                }
+                poll
+            })
         })
         .await;
         mem::forget(shut_down);

@@ -12,6 +12,9 @@ use freshslot::{Access, Attempt, Error, Fetched, ManualClock, Policy, Snapshot, 
 use super::any_type::{AnyType, Kind};
 use super::{MINUTE, Outcome, eventually, waiter};
 
+/// What a fixture with a fallback gives. No fetch has this number.
+pub const FALLBACK: u32 = 0;
+
 /// A value, or an error's message.
 pub type Answer = Result<u32, String>;
 /// Is given the number of the fetch, from 1.
@@ -56,6 +59,17 @@ pub fn each_background(policy: Policy, test: impl Fn(Fixture)) {
     fixtures(Kind::all().filter(|kind| kind.background), policy).for_each(test);
 }
 
+/// Every type but the caches.
+pub fn each_slot(policy: Policy, test: impl Fn(Fixture)) {
+    fixtures(Kind::all().filter(|kind| !kind.keyed), policy).for_each(test);
+}
+
+pub fn each_with_fallback(policy: Policy, test: impl Fn(Fixture)) {
+    each_slot(policy, |Fixture { kind, awaits, .. }| {
+        test(Fixture::build(kind, policy, ManualClock::new(), true).awaiting(awaits));
+    });
+}
+
 /// Each type with blocking calls and, if this build has them, with async ones.
 fn fixtures(kinds: impl Iterator<Item = Kind>, policy: Policy) -> impl Iterator<Item = Fixture> {
     let ways = [false, true].into_iter().filter(|&awaits| !awaits || cfg!(feature = "async"));
@@ -80,11 +94,16 @@ impl Origin {
 impl Fixture {
     /// Until told otherwise, each fetch gives its own number, for a minute.
     pub fn new(kind: Kind, policy: Policy) -> Self {
-        let (clock, origin) = (ManualClock::new(), Arc::<Origin>::default());
+        Self::build(kind, policy, ManualClock::new(), false)
+    }
+
+    pub fn build(kind: Kind, policy: Policy, clock: ManualClock, has_fallback: bool) -> Self {
+        let origin = Arc::<Origin>::default();
         let (fetching, reporting) = (Arc::clone(&origin), Arc::clone(&origin));
-        let slot = kind.build(
+        let slot = kind.build_with_fallback(
             policy,
             Some(clock.clone()),
+            has_fallback.then_some(|| FALLBACK),
             Arc::new(move |attempt| fetching.fetch(attempt)),
             move |_, in_a_row| reporting.reported.lock().unwrap().push(in_a_row),
         );

@@ -17,7 +17,10 @@ use std::time::{Duration, Instant};
 use freshslot::{BoxError, Fetched};
 
 pub use self::any_type::Kind;
-pub use self::fixture::{Fixture, each, each_background, each_but_the_task, each_inline};
+pub use self::fixture::{
+    FALLBACK, Fixture, each, each_background, each_but_the_task, each_inline, each_slot,
+    each_with_fallback,
+};
 
 pub type Outcome<T = u32> = Result<Fetched<T>, BoxError>;
 

@@ -10,9 +10,9 @@ use std::time::Duration;
 use freshslot::{Access, Attempt, BoxError, Cache, Error, Fetched, Policy, Slot};
 use futures::channel::oneshot;
 use futures::executor::{LocalPool, block_on};
-use futures::future::{BoxFuture, join, join_all};
+use futures::future::{BoxFuture, Either, join, join_all, select};
 use futures::task::SpawnExt;
-use futures::{FutureExt, poll};
+use futures::{FutureExt, StreamExt, poll};
 use tokio::runtime::Builder;
 
 const SOON: Duration = Duration::from_millis(20);
@@ -175,6 +175,55 @@ fn a_waiter_takes_over_when_the_refreshers_runtime_shuts_down() {
             *call.await.unwrap() + slot.status().consecutive_failures
         };
         assert_eq!(run(vec![waiter.boxed()]), [7]);
+    }
+}
+
+/// Ten callers arrive, and time out in that order. A fetch ends only if the newest caller runs it,
+/// as if no other had enough time left.
+#[test]
+fn a_dropped_fetch_passes_to_the_newest_caller_and_not_to_the_next_to_time_out() {
+    for (index, run) in RUNTIMES.into_iter().enumerate() {
+        let (slot, mut timeouts, mut tasks) = (Arc::new(Slot::new()), Vec::new(), Vec::new());
+        let (mut arrived, mut has_arrived) = oneshot::channel::<()>();
+        arrived.send(()).unwrap();
+        let (fetching, mut fetchers) = futures::channel::mpsc::unbounded();
+        for id in 0..10 {
+            let (slot, fetching, (time_out, timeout)) =
+                (Arc::clone(&slot), fetching.clone(), oneshot::channel::<()>());
+            let earlier = has_arrived;
+            (arrived, has_arrived) = oneshot::channel();
+            timeouts.push(Some(time_out));
+            let caller = async move {
+                earlier.await.unwrap();
+                let mut call = Box::pin(slot.get_async(async |attempt| {
+                    fetching.unbounded_send(id)?;
+                    if id == 9 { Ok(Fetched::forever(9)) } else { hang(attempt).await }
+                }));
+                assert!(poll!(&mut call).is_pending());
+                arrived.send(()).unwrap();
+                match select(call, timeout).await {
+                    Either::Left((answer, _)) => *answer.unwrap(),
+                    Either::Right(_) => 0,
+                }
+            };
+            tasks.push(caller.boxed());
+        }
+        let time_out_the_fetchers = async move {
+            has_arrived.await.unwrap();
+            while let Some(id @ 0..9) = fetchers.next().await {
+                timeouts[id as usize] = None;
+            }
+            // Nobody else times out before the value is there.
+            std::mem::forget(timeouts);
+            0
+        };
+        tasks.push(time_out_the_fetchers.boxed());
+        let answers = run(tasks);
+        assert_eq!((answers[0], answers[9]), (0, 9));
+        // With two workers, the one that has the newest task can be preempted at any time.
+        if !matches!(index, 1 | 3) {
+            assert_eq!(slot.status().fetches, 2);
+        }
     }
 }
 
