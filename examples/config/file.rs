@@ -1,18 +1,28 @@
-//! The part to copy: reads a text file that someone may be writing, as editors save it.
+//! Reads a TOML file that someone may be writing, as editors save it.
 
 use std::fs;
 use std::path::Path;
 
 use freshslot::BoxError;
+use serde::de::DeserializeOwned;
 
 /// How many pauses a file may go on changing for, before the read fails.
 const PATIENCE: u32 = 8;
+
+/// An empty file is valid TOML, but is far more likely a write that has only begun.
+pub fn load<T: DeserializeOwned>(path: &Path, pause: impl FnMut()) -> Result<T, BoxError> {
+    let text = read_settled(path, pause)?;
+    if text.trim().is_empty() {
+        return Err("the file is empty".into());
+    }
+    Ok(toml::from_str(&text)?)
+}
 
 /// The file's text, once it has stayed the same for one `pause`.
 ///
 /// Half a file is often valid, with keys missing or a number cut short. A writer that stalls for
 /// longer than the pause still gets past this: only writing by rename rules that out.
-pub fn read_settled(path: &Path, mut pause: impl FnMut()) -> Result<String, BoxError> {
+fn read_settled(path: &Path, mut pause: impl FnMut()) -> Result<String, BoxError> {
     // The time tells apart two writes that were caught at the same point.
     let look = || std::io::Result::Ok((fs::read(path)?, fs::metadata(path)?.modified().ok()));
     let mut before = look()?;

@@ -1,13 +1,14 @@
 //! The loader against files that are half written, or in another encoding. Each test plays the
 //! writer during the loader's pauses, so none sleeps.
 
-use std::path::PathBuf;
+use std::fs;
+use std::path::Path;
 use std::time::{Duration, SystemTime};
-use std::{env, fs, process};
 
+use freshslot::BoxError;
 use toml::{Table, toml};
 
-use crate::load;
+use super::File;
 
 const TEXT: &str = "port = 8080\nname = \"café 🦀\"\n\n[limits]\nburst = 250\nrate = 1000\n";
 
@@ -22,26 +23,14 @@ fn whole() -> Table {
     }
 }
 
-struct File(PathBuf);
+fn load(path: &Path, pause: impl FnMut()) -> Result<Table, BoxError> {
+    crate::file::load(path, pause)
+}
 
 impl File {
-    fn new(test: &str) -> Self {
-        Self(env::temp_dir().join(format!("freshslot-config-{}-{test}.toml", process::id())))
-    }
-
-    fn write(&self, bytes: impl AsRef<[u8]>) {
-        fs::write(&self.0, bytes).unwrap();
-    }
-
     fn load(&self, bytes: impl AsRef<[u8]>) -> Result<Table, String> {
         self.write(bytes);
         load(&self.0, || ()).map_err(|error| error.to_string())
-    }
-}
-
-impl Drop for File {
-    fn drop(&mut self) {
-        _ = fs::remove_file(&self.0);
     }
 }
 
