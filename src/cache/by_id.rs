@@ -50,7 +50,10 @@ impl<T: Copy + PartialEq> ById<T> {
 
     /// Frees every page that is not marked in `in_use`.
     pub fn shrink(&mut self, in_use: &[bool]) {
-        let pages = mem::take(&mut self.pages).into_iter().zip(in_use);
-        self.pages.extend(pages.map(|(page, &in_use)| page.filter(|_| in_use)));
+        self.pages.truncate(in_use.len());
+        self.pages.shrink_to_fit();
+        for (page, &in_use) in self.pages.iter_mut().zip(in_use) {
+            page.take_if(|_| !in_use);
+        }
     }
 }

@@ -131,7 +131,7 @@ impl Order {
 
     pub fn shrink(&mut self, in_use: &[bool]) {
         match self {
-            Self::Recency(order) => order.shrink(),
+            Self::Recency(order) => order.shrink(in_use),
             Self::Frequency(order) => order.shrink(in_use),
         }
     }

@@ -105,13 +105,16 @@ impl Recency {
     }
 
     /// Forgets the groups that have no members.
-    pub(super) fn shrink(&mut self) {
-        let old = std::mem::replace(&mut self.members, ById::new(None));
-        self.heap.retain(|&Reverse((_, group))| old.get(group) != Some(0));
+    pub(super) fn shrink(&mut self, in_use: &[bool]) {
+        self.heap.retain(|&Reverse((_, group))| {
+            let members = self.members.get(group).filter(|&members| members != 0);
+            self.members.set(group, members);
+            members.is_some()
+        });
         self.heap.shrink_to_fit();
-        self.heap
-            .iter()
-            .for_each(|&Reverse((_, group))| _ = self.members.set(group, old.get(group)));
+        // A page of groups covers this many pages of ids.
+        let in_use = in_use.chunks(GROUP as usize).map(|pages| pages.contains(&true));
+        self.members.shrink(&Vec::from_iter(in_use));
     }
 }
 
