@@ -17,8 +17,10 @@ use crate::sys::time::Time;
 ///
 /// `snapshot.clone()` is another `Snapshot`. To clone the value, write `(*snapshot).clone()`.
 ///
-/// A thread's first eight live snapshots touch no shared reference count. Further reads cost about
-/// as much as cloning an `Arc`, so use [`to_arc`](Self::to_arc) to keep many.
+/// A thread has eight cheap places for its snapshots. While all eight are in use, each further read
+/// on that thread costs about three times as much, and so does a load of any other `ArcSwap`. A
+/// busy async worker gets there if each request keeps its snapshot across an `.await`. So copy out
+/// the field that you need, or take [`to_arc`](Self::to_arc), and drop the snapshot before you wait.
 ///
 /// ```
 /// use freshslot::{Fetched, ManualClock, Slot, Snapshot};

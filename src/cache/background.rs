@@ -17,24 +17,17 @@ use crate::driver::future;
 use crate::sys::time::Span;
 use crate::{Access, Attempt, BoxError, Error, Fetched, Rule, Snapshot, Status};
 
-/// A [`Cache`] that owns its fetcher: a [`BackgroundSlot`](crate::BackgroundSlot) for each key.
-/// Make one with [`Cache::in_background`]. Needs the feature `keyed`. It has no `trigger`,
-/// `keep_fresh` or `reader`; [`Access::refresh_after`] refreshes one key on demand.
+/// A [`Cache`] that owns its fetcher and runs it on background threads: a
+/// [`BackgroundSlot`](crate::BackgroundSlot) for each key. Make one with [`Cache::in_background`].
+/// Needs the feature `keyed`.
 ///
-/// Its threads are capped by [`max_refreshes`](Self::max_refreshes) and
-/// [`max_loads`](Self::max_loads), and end when there is no work. Other fetches queue, once for
-/// each key, and a queued refresh becomes a load when a caller waits on it. A load whose waiters
-/// have all timed out is [cancelled](Attempt::is_cancelled), but a value that still arrives is
-/// stored. A queue of more than 1,024 keys drops those with neither a waiter nor a value, a few for
-/// each key that joins it.
+/// The keys share a limited number of threads, so this type suits thousands of values from an
+/// origin that may hang, where each `BackgroundSlot` would hold a thread of its own. It has no
+/// `trigger`, `keep_fresh` or `reader`. To refresh one key on demand, use
+/// [`Access::refresh_after`].
 ///
-/// A fetch that outlasts [`abandon_after`](crate::Policy::abandon_after) gives its place under the
-/// cap back, though its thread is stuck until the fetcher returns. While 8 threads are stuck for
-/// one key, or 512 for the whole cache, a fetch of that key, or of any, fails at once. So no more
-/// are ever stuck than 512 and the two caps, counting the loads that fetchers start.
-///
-/// Hooks run on the cache's threads too, possibly after the waiting call has returned. Clones share
-/// the cache, and dropping the last one shuts it down.
+/// Clones share the cache, and dropping the last one shuts it down. Hooks may run on the cache's
+/// threads, possibly after the call that was waiting for the fetch has returned.
 ///
 /// ```
 /// use freshslot::{Cache, Fetched};
@@ -47,6 +40,25 @@ use crate::{Access, Attempt, BoxError, Error, Fetched, Rule, Snapshot, Status};
 /// assert_eq!(*squares.get(&7)?, 49);
 /// # Ok::<(), freshslot::Error>(())
 /// ```
+///
+/// # Threads
+///
+/// A fetch is a *load* if a caller is waiting for it, and a *refresh* if callers can use the old
+/// value meanwhile. [`max_loads`](Self::max_loads) and [`max_refreshes`](Self::max_refreshes) cap
+/// the threads for each kind, and a thread ends when it has no work. A fetch that finds no free
+/// thread waits in a queue, which holds each key once. A queued refresh becomes a load as soon as
+/// a caller waits for it.
+///
+/// If every caller that waits for a load times out, the load is
+/// [cancelled](Attempt::is_cancelled), but a value that it still brings is stored. Once a queue
+/// holds more than 1,024 keys, each key that joins it drops a few of those that have neither a
+/// waiting caller nor a value.
+///
+/// A fetch that outlasts [`abandon_after`](crate::Policy::abandon_after) no longer counts towards
+/// its cap, though its thread is stuck until the fetcher returns. While 8 threads are stuck for
+/// one key, a fetch of that key fails at once. While 512 are stuck in the whole cache, every fetch
+/// does. So the number of stuck threads never exceeds 512 plus the two caps, and that includes the
+/// loads that fetchers start.
 pub struct BackgroundCache<K, V> {
     cache: Arc<Cache<K, V>>,
     /// Only the clones of this type share it.
@@ -62,7 +74,7 @@ impl<K, V> Drop for ShutDownOnDrop<K, V> {
 }
 
 impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> Cache<K, V> {
-    /// Hands the cache its fetcher for good. See [`BackgroundCache`].
+    /// Gives the cache the fetcher that it will use for every key. See [`BackgroundCache`].
     #[must_use]
     pub fn in_background(
         self,
@@ -84,10 +96,16 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> BackgroundC
 
     /// Caps the threads that fetch for waiting callers. The default is 64, and 0 counts as 1.
     ///
-    /// A load that one of this cache's own fetchers or hooks waits for starts at once, over the
-    /// cap, because queueing it could deadlock. Under `abandon_after` it fails if 512 more
-    /// fetches are running than the caps allow. A fetcher that waits for one by way of another
-    /// thread, such as a `BackgroundSlot`'s, is not recognised and needs a timeout.
+    /// One of this cache's own fetchers or hooks may read another key, and so wait for a load. That
+    /// load starts at once, over the cap, because it could deadlock in the queue.
+    ///
+    /// With [`abandon_after`](crate::Policy::abandon_after), such a load fails if 512 more fetches
+    /// are running than the caps allow. Without it, nothing bounds them: a fetcher that starts a
+    /// load, stops waiting for it and reads another key leaves a thread behind each time, until that
+    /// load returns. So set `abandon_after` if your fetchers read this cache with a timeout.
+    ///
+    /// The cache cannot tell when a fetcher waits for a load by way of another thread, such as a
+    /// `BackgroundSlot`'s. That load goes to the queue, so give the wait a timeout.
     #[must_use]
     pub fn max_loads(self, threads: usize) -> Self {
         self.loader.0.pool.set_cap(Lane::Load as usize, threads);
@@ -102,7 +120,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> BackgroundC
     ///
     /// # Panics
     ///
-    /// If the eviction hook does, when this call is the one to make room.
+    /// If this call evicts a value to make room, and the eviction hook panics.
     #[inline]
     pub fn get<Q>(&self, key: &Q) -> Result<Snapshot<V>, Error>
     where

@@ -68,13 +68,17 @@ impl<K, V> Cache<K, V> {
         self
     }
 
-    /// Sets how long a value stays, for [`Attempt::previous`](crate::Attempt::previous) and [`peek`](Self::peek), once the
-    /// policy lets nobody be served it: past both stale limits, or rejected. By default it stays
-    /// until it is evicted. [`Policy::new`] has no stale limits, so set those too.
+    /// Sets how long the cache keeps a value that no call may be served any more, because it is past
+    /// both of the policy's stale limits or was rejected. Until then it is still there for
+    /// [`Attempt::previous`](crate::Attempt::previous). By default it stays until it is evicted.
     ///
-    /// After that time the value is dead. No thread removes it, so `peek` may still find it. Dead
-    /// values are evicted before any other, a few leave with each call that writes to the cache,
-    /// and [`purge`](Self::purge) removes them all. The cause is [`EvictionCause::Expired`].
+    /// [`Policy::new`] has no stale limits, so under it a value never becomes unusable with age. Set
+    /// those limits too.
+    ///
+    /// No thread removes a value when this time is up, so [`peek`](Self::peek) may still find it.
+    /// Instead, such values are evicted before any other, a few of them leave with each call that
+    /// writes to the cache, and [`purge`](Self::purge) removes them all. The eviction hook is given
+    /// the cause [`EvictionCause::Expired`].
     ///
     /// ```
     /// # use freshslot::{Cache, Fetched, ManualClock, Policy};
@@ -103,14 +107,15 @@ impl<K, V> Cache<K, V> {
         self
     }
 
-    /// As [`Slot::with_name`](crate::Slot::with_name). No sink shows a key.
+    /// As [`Slot::with_name`](crate::Slot::with_name). Logs, spans and metrics show this name, and
+    /// never a key.
     #[must_use]
     pub fn with_name(mut self, name: &'static str) -> Self {
         self.settings.name = Some(name);
         self
     }
 
-    /// Goes by a test's [`ManualClock`].
+    /// Makes the cache take its time from a [`ManualClock`], for a test.
     #[must_use]
     pub fn with_clock(mut self, clock: ManualClock) -> Self {
         self.settings.clock = Clock::Manual(clock);
@@ -118,11 +123,12 @@ impl<K, V> Cache<K, V> {
         self
     }
 
-    /// Weighs each new value, once.
+    /// Makes the capacity a total weight. The cache calls `weigher` once for each new value.
     ///
-    /// A value heavier than the capacity is returned, is not kept, and evicts nothing else. The
-    /// capacity also caps the number of entries, which bounds those of weight zero. A panic in
-    /// `weigher` is a panic of the fetcher or `set` that brought the value.
+    /// A value that is heavier than the whole capacity is returned to its caller but is not kept,
+    /// and it evicts nothing else. The capacity still caps the number of values too, so that values
+    /// of weight zero cannot pile up. A panic in `weigher` is treated as a panic of the fetcher, or
+    /// of the `set`, that brought the value.
     ///
     /// ```
     /// # use freshslot::{Cache, Fetched};
@@ -138,8 +144,8 @@ impl<K, V> Cache<K, V> {
         self
     }
 
-    /// Calls `hook` exactly once for each value that leaves, with no lock held. It may call the
-    /// cache. It is not called when the cache itself is dropped.
+    /// Calls `hook` exactly once for each value that leaves the cache. No lock is held, so the hook
+    /// may call the cache. It is not called when the cache itself is dropped.
     ///
     /// A panic in `hook` reaches the call that caused the eviction, once the other evictions
     /// have been reported.

@@ -1,9 +1,11 @@
 //! A slot for each key, bounded by weight.
 //!
-//! An idle key is only a [`node`] in the [`table`], which is all that a hit reads. Any other call
-//! does a [`search`] for a [`guard`], which makes the key [`active`]: it has the core's state for as
-//! long as it needs one. When the guard is dropped, the [`index`] counts the key's value and asks
-//! the [`eviction`] order what must go, and [`removal`] does that once the lock is released.
+//! A hit finds its key's [`node`] in the [`table`], reads the node's entry, and notes the use for
+//! the [`eviction`] order. Any other call does a [`search`] for a [`guard`], which makes the key
+//! [`active`]: it gets the core's state, and keeps that for as long as the state holds anything
+//! worth remembering, such as a count of failures. When the guard is dropped, the [`index`] counts
+//! the key's value and asks the eviction order what must go, and [`removal`] does that once the
+//! lock is released.
 //!
 //! Start with [`key_state`], which has the invariants.
 
@@ -50,19 +52,13 @@ type Weigher<K, V> = Box<dyn Fn(&K, &V) -> u64 + Send + Sync>;
 type EvictHook<K, V> = Box<dyn Fn(&K, &V, EvictionCause) + Send + Sync>;
 type KeyErrorHook<K> = Box<dyn Fn(&K, &Error, u32) + Send + Sync>;
 
-/// A [`Slot`](crate::Slot) for each key, bounded by total weight. Needs the feature `keyed`.
+/// A [`Slot`](crate::Slot) for each key, within a capacity. Needs the feature `keyed`.
 ///
-/// A hit takes no lock and allocates nothing, and no key waits for another's fetch. When the
-/// calls in progress have returned, the total weight is within the capacity. The least recently
-/// used entries go first, unless you choose [another order](Self::with_eviction).
-///
-/// A key with no value takes no capacity. Of those that are failing or within a
-/// [`min_interval`](crate::Policy::min_interval), the most recently used keep that, their backoff
-/// and their [`Status`](crate::Status): 1,024 of them, or as many as the capacity if that is more
-/// and there is no weigher.
-///
-/// A cache that loses most of its keys gives their memory back. It keeps up to 0.6 MB of table,
-/// and up to a few kilobytes beside each key that is left.
+/// Each key expires, refreshes and backs off by itself, and no key waits for another's fetch. When
+/// the cache is full, the least recently used values leave first, unless you choose
+/// [another order](Self::with_eviction). The capacity counts values, or their total weight if you
+/// give the cache a [weigher](Self::with_weigher). The cache can be over its capacity while a call
+/// is storing a value, and is within it again once such calls have returned.
 ///
 /// ```
 /// use freshslot::{Cache, Fetched};
@@ -77,6 +73,31 @@ type KeyErrorHook<K> = Box<dyn Fn(&K, &Error, u32) + Send + Sync>;
 /// assert_eq!(names.len(), 2);
 /// # Ok::<(), freshslot::Error>(())
 /// ```
+///
+/// # Speed
+///
+/// A hit takes no lock and allocates nothing, but it costs more than a slot's. It hashes the key,
+/// looks it up, and may write one word of shared memory to record the use. A miss takes a
+/// microsecond or two besides the fetch, and more in a process that has had many threads at once.
+///
+/// # Memory
+///
+/// A key and a value of eight bytes each take about 150 bytes. A key takes about 350 bytes more
+/// while the cache has something else to remember about it:
+///
+/// - A key whose fetch has ever failed keeps its counters until it leaves the cache, even if it
+///   has recovered. While it is failing, it also keeps its last error.
+/// - Under a [`min_interval`](crate::Policy::min_interval), a key that was refreshed early or
+///   whose value was rejected keeps the time at which the interval ends. A hit does not free that
+///   memory, so a key that is always refreshed early always has it.
+///
+/// A key with no value takes none of the capacity. The cache still remembers such a key if it is
+/// failing or within its `min_interval`, so that its backoff and its [`Status`](crate::Status) are
+/// not lost. It remembers the 1,024 that were used most recently, or as many as its capacity if
+/// that is more and there is no weigher.
+///
+/// A cache that loses most of its keys gives their memory back. It keeps up to 0.6 MB of table,
+/// and up to a few kilobytes beside each key that is left.
 pub struct Cache<K, V> {
     table: TableReader<Node<K, V>>,
     /// For hashing keys. A `BuildHasher` would put them behind a pointer, which a hit must wait for.

@@ -13,8 +13,8 @@ use crate::{Access, Attempt, BoxError, Error, Fetched, Rule, Snapshot, TryError,
 impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     /// As [`Slot::get`](crate::Slot::get), for one key. The key is copied only on a miss.
     ///
-    /// Pass `&K`, or what `K` is the owned form of: a `&str` for a `String`, but not for an
-    /// `Arc<str>`.
+    /// Pass a `&K`, or a reference whose `to_owned` gives a `K`. So a `&str` will do if the keys are
+    /// `String`s, but not if they are `Arc<str>`s.
     ///
     /// # Errors
     ///
@@ -22,7 +22,7 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     ///
     /// # Panics
     ///
-    /// As `Slot::get`, and if the weigher or the eviction hook does. The cache goes on working.
+    /// As `Slot::get`, and if the weigher or the eviction hook panics. The cache goes on working.
     #[inline]
     pub fn get<Q>(
         &self,

@@ -19,12 +19,12 @@ use super::table::Table;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Eviction {
-    /// The least recently used goes first. Hits with no insertion between them count as
-    /// simultaneous.
+    /// The value that was used least recently leaves first. If no value was stored between two hits,
+    /// they count as simultaneous, and either of their keys may leave first.
     #[default]
     Recency,
-    /// What is asked for often stays, and a scan of keys that are read once does not push it out.
-    /// It hits more often on most loads, but the exact order is not promised.
+    /// Values that are read often stay, and a scan of keys that are each read once does not push
+    /// them out. On most loads this gives more hits than `Recency`. Its exact order is not promised.
     Frequency,
 }
 
@@ -34,7 +34,7 @@ pub enum Eviction {
 pub enum EvictionCause {
     /// The cache needed the room, and its [`Eviction`] order chose this value.
     Capacity,
-    /// It alone weighs more than the capacity.
+    /// The value by itself weighs more than the capacity.
     TooHeavy,
     /// A fetch or `set` gave its key a new value.
     Replaced,
