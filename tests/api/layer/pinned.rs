@@ -1,6 +1,8 @@
-//! A directory that release b54b200 wrote still opens, with all that it holds.
+//! The directories that releases wrote still open, with all that they hold.
 //!
-//! `.ci/compat/pin.rs` wrote it on 1 January 2024. What can last for a century there does.
+//! Each was written on 1 January 2024 by `.ci/compat/pin.rs`, whose history has the program for
+//! each. Release b54b200 wrote one file of every kind, and what can last for a century there does.
+//! Release 5c7473d added what `rotating` writes, which lasts for good.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -21,10 +23,19 @@ struct Pinned {
 
 impl Pinned {
     fn open() -> Self {
+        Self::open_copy_of(&fixture("store"))
+    }
+
+    fn open_logins() -> Self {
+        let pinned = Self::open_copy_of(&fixtures().join("5c7473d/logins"));
+        Self { layer: pinned.layer.rotating(), ..pinned }
+    }
+
+    fn open_copy_of(original: &Path) -> Self {
         let directory = Directory::new();
         // An empty store first, for a directory with the right mode.
         drop(directory.store());
-        for path in files_in(&fixture("store")) {
+        for path in files_in(original) {
             copy(&path, &directory);
         }
         Self { layer: Layer::new(directory.store(), "pinned", Json), directory }
@@ -40,8 +51,12 @@ fn read(slot: &Slot<String>, layer: &Layer<String>, key: &str) -> Result<Snapsho
     slot.get(|attempt| layer.fetch(key, attempt, |_| Ok(Fetched::forever("fetched".into()))))
 }
 
+fn fixtures() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures")
+}
+
 fn fixture(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/b54b200").join(name)
+    fixtures().join("b54b200").join(name)
 }
 
 fn files_in(directory: &Path) -> impl Iterator<Item = PathBuf> + use<> {
@@ -130,4 +145,27 @@ fn its_invalidation_withdraws_the_record_from_before_it() {
     assert_eq!(*pinned.read("invalidated").unwrap(), "the invalidated value");
     copy_the_invalidation(&pinned.directory);
     assert_eq!(*pinned.read("invalidated").unwrap(), "fetched");
+}
+
+#[test]
+fn a_login_that_expired_years_ago_still_gives_its_last_token() {
+    let pinned = Pinned::open_logins();
+    let value = Slot::new().get(|attempt| {
+        pinned.layer.fetch("in", attempt, |attempt| {
+            Ok(Fetched::forever(format!("after {}", attempt.previous().unwrap())))
+        })
+    });
+    assert_eq!(*value.unwrap(), "after the second token");
+}
+
+#[test]
+fn a_logout_from_years_ago_still_withdraws_the_login_before_it() {
+    let pinned = Pinned::open_logins();
+    copy(&file_with_extension(&fixtures().join("5c7473d/withdrawn"), "record"), &pinned.directory);
+    let value = Slot::new().get(|attempt| {
+        pinned.layer.fetch("out", attempt, |attempt| {
+            Ok(Fetched::forever(format!("after {:?}", attempt.previous())))
+        })
+    });
+    assert_eq!(*value.unwrap(), "after None");
 }
