@@ -1,5 +1,5 @@
 // The loom package shares this file, and has no doctests even when `--doc` asks for them.
-#![cfg(not(all(doctest, freshslot_loom)))]
+#![cfg_attr(all(doctest, freshslot_loom), cfg(any()))]
 //! A value that expires. One thread refreshes it while the others read it without a lock.
 //!
 //! ```
@@ -64,6 +64,8 @@
 //! | `redis-cluster`, `redis-sentinel` | `RedisStore::cluster`, `RedisStore::sentinel` |
 //! | `redis-tls` | `rediss://` URLs |
 
+// On docs.rs, each item says which feature it needs.
+#![cfg_attr(docsrs, feature(doc_cfg))]
 #![deny(unsafe_code)]
 #![warn(missing_docs, missing_debug_implementations)]
 
