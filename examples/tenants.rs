@@ -11,6 +11,8 @@ use freshslot::{Cache, Fetched, Policy};
 fn main() {
     let tokens = Cache::<String, String>::new(3)
         .with_policy(Policy::token())
+        // Otherwise the expired token of a tenant who has left would stay until room was needed.
+        .keep_unusable(Duration::ZERO)
         .on_evict(|tenant, _, cause| println!("  {tenant} leaves: {cause:?}"));
 
     for tenant in ["acme", "globex", "acme", "closed", "initech", "hooli", "acme"] {

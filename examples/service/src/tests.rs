@@ -100,3 +100,20 @@ async fn without_a_token_nothing_is_sent() {
     assert!(matches!(status.unwrap_err().downcast_ref(), Some(Error::Fetch(_))));
     assert!(sent.is_empty());
 }
+
+#[tokio::test]
+async fn no_expired_token_is_sent_after_an_idle_day_or_in_an_outage() {
+    let (clock, hour) = (ManualClock::new(), Duration::from_secs(3600));
+    let token = slot_of(&["new"], clock.clone());
+    token.set(Fetched::new(Token("old".into()), hour));
+    clock.advance(24 * hour);
+    check(request(&token, |_| 200).await, 200, &["new"]);
+
+    // The issuer has no more tokens.
+    token.set(Fetched::new(Token("last".into()), hour));
+    clock.advance(hour - Duration::from_secs(60));
+    check(request(&token, |_| 200).await, 200, &["last"]);
+    clock.advance(Duration::from_secs(60));
+    let (status, sent) = request(&token, |_| 200).await;
+    assert!(status.is_err() && sent.is_empty());
+}
