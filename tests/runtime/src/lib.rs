@@ -1,4 +1,4 @@
-//! The runtimes that a slot's task is tested on, and the recipes as doctests.
+//! The runtimes that a slot's task is tested on, and the manual's code as doctests.
 
 use std::future::pending;
 use std::pin::Pin;
@@ -33,3 +33,15 @@ fn run(builder: &mut Builder) -> Handle {
 #[cfg(doctest)]
 #[doc = include_str!("../../../docs/recipes.md")]
 struct Recipes;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/guide.md")]
+struct Guide;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/sdk.md")]
+struct Sdk;
+
+#[cfg(doctest)]
+#[doc = include_str!("mistakes.md")]
+struct Mistakes;
