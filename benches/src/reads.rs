@@ -166,6 +166,10 @@ pub fn run_variants() {
     let [fresh, refreshing, backing_off, forever] = &slots;
     backing_off.get(|_| Err("down".into())).unwrap();
     let background = Slot::new().in_background(fetch);
+    let [with_fallback, falling_back] =
+        [(); 2].map(|()| Slot::new().with_policy(policy).with_fallback(|| 0));
+    assert_eq!(*with_fallback.get(fetch).unwrap(), 7);
+    assert_eq!(*falling_back.get(|_| Err("down".into())).unwrap(), 0);
 
     thread::scope(|scope| {
         let (started, has_started) = mpsc::channel();
@@ -186,10 +190,18 @@ pub fn run_variants() {
             "Slot::get_with",
             "BackgroundSlot::get",
             "BackgroundSlot::get_with",
+            "Slot::get, with a fallback that is not in use",
+            "Slot::get of the fallback, in an outage",
         ];
         let mut bench = Bench::new();
-        let gets =
-            [(GET, fresh), (names[0], refreshing), (names[1], backing_off), (names[2], forever)];
+        let gets = [
+            (GET, fresh),
+            (names[0], refreshing),
+            (names[1], backing_off),
+            (names[2], forever),
+            (names[6], &with_fallback),
+            (names[7], &falling_back),
+        ];
         for (name, slot) in gets {
             bench.add_handler(name, move || *slot.get(fetch).unwrap());
         }
@@ -204,4 +216,5 @@ pub fn run_variants() {
         }
         bench.print_cost("try_get_with, against get_with", TYPED, names[3]);
     });
+    assert!(falling_back.status().is_fallback);
 }
