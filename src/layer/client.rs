@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use super::StoreError;
-use super::deadline::send_in_time;
+use super::deadline::{Deadline, send_in_time};
 use super::invalidations::Invalidation;
 use super::keys::Lease;
 use super::reading::Reading;
 use super::state::StoreState;
-use super::store::{Invalidate, Marker, Read, Store, Write};
+use super::store::{Discard, Invalidate, Marker, Read, Store, Write};
 use super::store_clock::StoreClock;
 use crate::core::observe;
 use crate::sys::clock::Clock;
@@ -127,13 +127,23 @@ impl Client {
     /// A late copy would remove the next login, so it has a deadline.
     pub fn invalidate(&self) -> Result<(), StoreError> {
         let result = send_in_time(self.clock, Span::ZERO, |deadline| {
-            let request = Invalidate { for_good: self.keeps_for_good, deadline };
+            let request = Invalidate { for_good: self.keeps_for_good, only: None, deadline };
             self.store.invalidate(&self.name, &request)
         });
         let Marker(store_time) = result.inspect_err(|_| self.note_failure(None))?;
         let invalidation = Invalidation { store_time, system_time: Clock::System.now() };
         self.state().invalidations.insert(&self.name, invalidation);
         Ok(())
+    }
+
+    /// A late copy is harmless, since it is dated back to the same record.
+    pub fn discard(&self, discard: Discard) -> Result<(), StoreError> {
+        let (for_good, deadline) = (self.keeps_for_good, Deadline::default());
+        let request = Invalidate { for_good, only: Some(discard), deadline };
+        self.store
+            .invalidate(&self.name, &request)
+            .map(drop)
+            .inspect_err(|_| self.note_failure(None))
     }
 
     /// Frees each lease that an earlier failure may have left, so that the process does not wait

@@ -4,7 +4,7 @@ use super::StoreError;
 use super::keys::{self, Key, Lease, Pause};
 use super::record;
 use super::store::{
-    INVALIDATION_KEPT, Invalidate, LeaseState, Marker, NewRecord, Read, Reply, Write,
+    Discard, INVALIDATION_KEPT, Invalidate, LeaseState, Marker, NewRecord, Read, Reply, Write,
 };
 use crate::sys::time::{Span, Time};
 
@@ -132,6 +132,17 @@ pub(super) fn invalidate(keys: &mut impl KeySet, request: &Invalidate) -> Result
     let (now, (least, most)) = (now(keys), INVALIDATION_KEPT);
     let keep = Time::max(expires(Key::Record)?, expires(Key::Invalidated)?) - now;
     let keep = if request.for_good { Span::MAX } else { keep.clamp(least, most) };
-    put(keys, Key::Invalidated, keys::encode_invalidation(now), keep)?;
-    keys.remove(Key::Record).map(|()| Marker(now))
+    let (mut time, mut marks, mut removes) = (now, true, true);
+    if let Some(Discard { fetched, marker }) = request.only {
+        time = marker;
+        marks = keys::decode_invalidation(&bytes(keys, Key::Invalidated)?, now) < Some(marker);
+        removes = record::rank(&bytes(keys, Key::Record)?) == record::rank_of(fetched);
+    }
+    if marks {
+        put(keys, Key::Invalidated, keys::encode_invalidation(time), keep)?;
+    }
+    if removes {
+        keys.remove(Key::Record)?;
+    }
+    Ok(Marker(time))
 }

@@ -53,7 +53,8 @@ pub trait Protocol {
     #[doc(hidden)]
     fn write(&self, name: &[u8], free: Option<Lease>, write: &Write) -> Result<bool, StoreError>;
 
-    /// Removes the record and leaves a marker with the time.
+    /// Removes the record and leaves a marker with the time, unless the request is for
+    /// [one record](Discard) only.
     #[doc(hidden)]
     fn invalidate(&self, name: &[u8], request: &Invalidate) -> Result<Marker, StoreError>;
 }
@@ -126,7 +127,18 @@ pub struct Invalidate {
     /// Without this, the marker lasts as long as the record or an earlier marker would have, within
     /// [`INVALIDATION_KEPT`].
     pub(super) for_good: bool,
+    pub(super) only: Option<Discard>,
     pub(super) deadline: Deadline,
+}
+
+/// An invalidation that is dated back to one record, so that it spares all newer ones.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Discard {
+    /// The record is removed only if its fetch began at this very time.
+    pub fetched: Time,
+    /// The marker's time, which is left only if the store has no later one. It is `fetched`, unless
+    /// the store's clock has stepped back past that.
+    pub marker: Time,
 }
 
 #[derive(Clone, Debug)]

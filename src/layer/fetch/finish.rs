@@ -5,12 +5,14 @@ use super::{Found, LayerFetch};
 use crate::core::layer_support::Revision;
 use crate::fetched::{Body, FetchResult, NOTHING_TO_RENEW};
 use crate::layer::StoreError;
+use crate::layer::client::Client;
 use crate::layer::codec::SizeLimit;
+use crate::layer::invalidations::Invalidation;
 use crate::layer::keys::Pause;
 use crate::layer::lease::LeaseGuard;
 use crate::layer::outbox::Unsent;
 use crate::layer::reading::Draft;
-use crate::layer::store::Write;
+use crate::layer::store::{Discard, Write};
 use crate::sys::clock::Moment;
 use crate::sys::time::{Span, Time};
 use crate::{BoxError, Fetched};
@@ -31,7 +33,7 @@ impl<T> LayerFetch<'_, T> {
         let parent = previous.revision();
         let (mut fetched, bytes) = match result.and_then(|fetched| self.encode(fetched, previous)) {
             Ok(encoded) => encoded,
-            Err(error) => return self.fail(error).await,
+            Err(error) => return self.fail(error, parent).await,
         };
         // An inner layer's answer may be neither a value nor a failure.
         if !matches!(fetched.body, Body::New(_) | Body::Unchanged) {
@@ -118,7 +120,8 @@ impl<T> LayerFetch<'_, T> {
         Ok((fetched, bytes.filter(|_| !may_be_rejected)))
     }
 
-    async fn fail(&mut self, error: BoxError) -> FetchResult<T> {
+    /// `given` is the revision of the fetcher's `previous()`.
+    async fn fail(&mut self, error: BoxError, given: Option<Revision>) -> FetchResult<T> {
         let lost_lease = self.lease.as_ref().is_some_and(LeaseGuard::is_lost);
         let flight = &self.attempt.context.flight;
         let asks_for_quiet = flight.retry_after() > Span::ZERO;
@@ -128,9 +131,13 @@ impl<T> LayerFetch<'_, T> {
             if let Found::Result(fetched) = self.find().await {
                 return Ok(fetched);
             }
-        } else if self.options.share_pauses && !flight.stopped_on_cancel() {
-            let pause = self.pause();
-            self.write(Write { pause: Some(pause), ..Write::default() }).await;
+        } else {
+            let shares_pause = self.options.share_pauses && !flight.stopped_on_cancel();
+            let write = Write { pause: shares_pause.then(|| self.pause()), ..Write::default() };
+            match given.filter(|_| self.options.is_rotating && flight.discards_previous()) {
+                Some(Revision::Shared(fetched)) => _ = self.discard(fetched, write).await,
+                _ => self.write(write).await,
+            }
         }
         self.free_lease().await;
         if self.newer_record().is_some() {
@@ -138,6 +145,27 @@ impl<T> LayerFetch<'_, T> {
             _ = self.read(None, Span::ZERO).await;
         }
         self.or_stale_record(error)
+    }
+
+    /// Invalidates the record whose fetch began at `fetched`, makes `write` and frees the lease. If
+    /// the invalidation fails, the outbox tries it again.
+    async fn discard(&mut self, fetched: Time, write: Write) -> Option<()> {
+        let (client, reading) = self.client.as_ref().ok().zip(self.reading.as_ref())?;
+        let marker = fetched.min(reading.reply.now);
+        let seen = Invalidation { store_time: marker, system_time: reading.clock.latest(marker) };
+        client.state().invalidations.insert(&client.name, seen);
+
+        let (discard, began) = (Discard { fetched, marker }, reading.clock.asked);
+        let unsent = Unsent::discard(client.clone(), discard, self.lease.take()?, began);
+        let first_try = self.options.outbox.add_to_send(unsent);
+        let send = move |client: &Client| {
+            // The next holder must find the pause, so that goes first.
+            if write.pause.is_some() {
+                _ = client.write(None, &write);
+            }
+            first_try.send()
+        };
+        client.run(Span::ZERO, send).await.ok().map(drop)
     }
 
     /// The pause after this failure, and how long the store is to keep it.

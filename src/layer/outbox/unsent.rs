@@ -6,7 +6,7 @@ use crate::layer::client::Client;
 use crate::layer::invalidations::Invalidation;
 use crate::layer::lease::LeaseGuard;
 use crate::layer::reading::Draft;
-use crate::layer::store::{INVALIDATION_KEPT, NewRecord, Read, Write};
+use crate::layer::store::{Discard, INVALIDATION_KEPT, NewRecord, Read, Write};
 use crate::sys::clock::Clock;
 use crate::sys::time::{Span, Time};
 
@@ -29,6 +29,9 @@ enum UnsentBody {
     Leased(NewRecord, LeaseGuard),
     /// It was fetched with the store down, so the store has yet to say what happened meanwhile.
     Unleased(Draft, Revision),
+    /// It is no value, but the removal of a rotating one that its fetcher has found to be revoked.
+    /// The lease is kept until then, so that no other process sends that value again.
+    Discard(Discard, LeaseGuard),
 }
 
 impl Unsent {
@@ -41,6 +44,10 @@ impl Unsent {
         Self::new(client, began, draft.keep(), UnsentBody::Unleased(draft, revision))
     }
 
+    pub fn discard(client: Client, discard: Discard, lease: LeaseGuard, began: Time) -> Self {
+        Self::new(client, began, Span::MAX, UnsentBody::Discard(discard, lease))
+    }
+
     fn new(client: Client, began: Time, keep: Span, body: UnsentBody) -> Self {
         let safe_until =
             if client.keeps_for_good { Time::NEVER } else { began + INVALIDATION_KEPT.0 };
@@ -48,13 +55,14 @@ impl Unsent {
     }
 
     pub fn is_leased(&self) -> bool {
-        matches!(self.body, UnsentBody::Leased(..))
+        !matches!(self.body, UnsentBody::Unleased(..))
     }
 
     pub fn size(&self) -> usize {
         let bytes = match &self.body {
             UnsentBody::Leased(record, _) => record.bytes.len(),
             UnsentBody::Unleased(draft, _) => draft.value.len(),
+            UnsentBody::Discard(..) => 0,
         };
         bytes + self.client.name.len() + OVERHEAD
     }
@@ -65,6 +73,11 @@ impl Unsent {
         match &self.body {
             UnsentBody::Leased(record, lease) => self.send_leased(record, lease),
             UnsentBody::Unleased(draft, revision) => self.send_unleased(draft.clone(), *revision),
+            UnsentBody::Discard(discard, lease) => {
+                self.client.discard(*discard)?;
+                _ = lease.write(&Write::default());
+                Ok(true)
+            }
         }
     }
 

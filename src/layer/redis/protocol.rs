@@ -10,7 +10,7 @@ use super::RedisStore;
 use super::call::{Call, Demand, Script, refusal_time};
 use crate::layer::StoreError;
 use crate::layer::keys::{self, Key, Lease, Pause, to_millis};
-use crate::layer::record::{MAX_RECORD, from_micros, to_micros};
+use crate::layer::record::{MAX_RECORD, from_micros, rank_of, to_micros};
 use crate::layer::state::StoreState;
 use crate::layer::store::{
     INVALIDATION_KEPT, Invalidate, LeaseState, Marker, Protocol, Read, Reply, Write,
@@ -118,8 +118,12 @@ fn write_call(name: &[u8], free: Option<Lease>, write: &Write) -> Call {
 fn invalidate_call(name: &[u8], request: &Invalidate) -> Call {
     let (mut call, (least, most)) = (on_keys(&INVALIDATE, name), INVALIDATION_KEPT);
     call.writes();
-    if !request.for_good {
-        call.arg(to_millis(least)).arg(to_millis(most));
+    match request.for_good {
+        true => call.arg("").arg(""),
+        false => call.arg(to_millis(least)).arg(to_millis(most)),
+    };
+    if let Some(discard) = request.only {
+        call.arg(rank_of(discard.fetched)).arg(to_micros(discard.marker));
     }
     call.with_deadline(request.deadline)
 }

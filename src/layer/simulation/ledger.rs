@@ -39,10 +39,12 @@ pub(super) enum Excuse {
     FetchBeganDuringSet,
 }
 
-/// From the call of a fetcher until it has failed, or the store has had its value.
+/// From the call of a fetcher until it has failed, or the store has had its value or its discard.
 pub(super) struct Rotation {
     pub process: ProcessId,
     pub successor: Option<Token>,
+    /// The token that the issuer refused, which the store must now discard.
+    pub refused: Option<Token>,
     login: u8,
     id: usize,
 }
@@ -57,6 +59,10 @@ pub(super) struct Ledger {
     logins: Vec<(Token, Option<Time>)>,
     /// The logins below this number have an excuse.
     excused: usize,
+    /// The logins that the issuer has ended.
+    revoked: Vec<u8>,
+    /// Each record that has been written.
+    records: Vec<(Time, Token)>,
     rotations: Vec<Rotation>,
     pub rotations_begun: usize,
     /// The store's time of the last `set` or `invalidate`, and the login that it should have since.
@@ -94,7 +100,12 @@ impl Ledger {
 
     /// The login that the fleet must have, if there is one with no excuse.
     pub fn promised_login(&self) -> Option<u8> {
-        self.expected.1.filter(|&login| !self.is_excused(login))
+        self.expected.1.filter(|&login| !self.is_excused(login) && !self.revoked.contains(&login))
+    }
+
+    /// The issuer ends the fleet's login. It is still to be sent only once more.
+    pub fn revoke(&mut self) {
+        self.revoked.extend(self.expected.1.filter(|_| self.is_rotating));
     }
 
     /// A fetcher was given `token`, in a process that has seen the invalidation at `seen`.
@@ -112,6 +123,7 @@ impl Ledger {
         self.rotations.push(Rotation {
             process,
             successor: None,
+            refused: None,
             login: token.login,
             id: self.rotations_begun,
         });
@@ -122,15 +134,22 @@ impl Ledger {
     pub fn refresh(&mut self, rotation: usize, token: Token) -> Option<Token> {
         let (is_excused, newest) =
             (self.is_excused(token.login), self.logins[usize::from(token.login)].0);
-        if self.is_rotating && token != newest {
-            if !is_excused {
-                self.violate(format_args!("a token was spent twice: {token:?}"));
-            }
-            return None;
+        let is_spent = self.is_rotating && token != newest;
+        let is_revoked = self.revoked.contains(&token.login);
+        if is_spent && !is_excused {
+            let rule = if is_revoked { "a revoked token was sent" } else { "a token was spent" };
+            self.violate(format_args!("{rule} twice: {token:?}"));
         }
         let successor = Token { serial: newest.serial + 1, ..newest };
-        self.logins[usize::from(token.login)].0 = successor;
-        self.rotations.iter_mut().find(|it| it.id == rotation)?.successor = Some(successor);
+        if !is_spent {
+            self.logins[usize::from(token.login)].0 = successor;
+        }
+        let rotation = self.rotations.iter_mut().find(|it| it.id == rotation)?;
+        if is_spent || is_revoked {
+            rotation.refused = Some(token);
+            return None;
+        }
+        rotation.successor = Some(successor);
         Some(successor)
     }
 
@@ -152,6 +171,12 @@ impl Ledger {
         self.expected = (time, None);
     }
 
+    /// The store has carried out the discard of the record whose fetch began at `fetched`.
+    pub fn discarded(&mut self, fetched: Time) {
+        let is_discarded = |token| self.records.contains(&(fetched, token));
+        self.rotations.retain(|it| !it.refused.is_some_and(is_discarded));
+    }
+
     /// The last record's grace has passed, so none is to be stored from now on.
     pub fn outlive_grace(&mut self) {
         self.expected = (Time::NEVER, None);
@@ -160,6 +185,7 @@ impl Ledger {
     /// The store has carried out the write of a record, whether or not it kept it.
     pub fn written(&mut self, fetched: Time, token: Token) {
         self.rotations.retain(|it| it.successor != Some(token));
+        self.records.push((fetched, token));
         if token.serial == 0 {
             self.logins[usize::from(token.login)].1 = Some(fetched);
             if fetched > self.expected.0 {

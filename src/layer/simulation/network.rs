@@ -146,22 +146,22 @@ impl World {
         dice.after(dice.span(1..longest), 0, move || world().deliver(&copy));
     }
 
-    /// Once its call has returned, a copy may only store a fetched value, or renew or free the
-    /// lease that its sender had then. The ledger judges what it does to the record.
+    /// Once its call has returned, a copy may only store a fetched value, discard a record, or
+    /// renew or free the lease that its sender had then.
+    /// The ledger judges what it does to the record.
     pub fn deliver(&self, LateCopy { process, step, returned }: &LateCopy) {
         self.scheduler.note(format_args!("a copy from process {process} arrives"));
         let before = self.keys.borrow().clone();
         _ = self.carry_out(*process, step, returned.get().is_some());
         let (Some(returned), after) = (returned.get(), self.keys.borrow()) else { return };
 
+        let is_discard = matches!(step, StoreStep::Invalidate(Invalidate { only: Some(_), .. }));
         let bytes = |key| [&before, &after].map(|keys| keys.bytes_at(key, after.now));
         let harm = match [Key::Lease, Key::Pause, Key::Invalidated].map(bytes) {
             [[old, Some(new)], ..] if old != Some(new) => "took the lease",
             [[Some(_), None], ..] if before.granted_at > returned => "freed a later lease",
             [_, [old, Some(new)], _] if old != Some(new) => "paused the fleet",
-            [.., [old, new]] if old != new && matches!(step, StoreStep::Invalidate { .. }) => {
-                "repeated a logout"
-            }
+            [.., [old, new]] if old != new && !is_discard => "repeated a logout",
             _ => return,
         };
         self.ledger.borrow_mut().violate(format_args!("a late copy {harm}"));

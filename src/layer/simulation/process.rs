@@ -107,6 +107,10 @@ impl Process {
         }
         match successor.filter(|_| !is_lost) {
             Some(successor) => Ok(Fetched::new(successor, dice.span(0..600).duration())),
+            None if successor.is_none() && !is_down => {
+                attempt.discard_previous();
+                Err("the issuer refused the token".into())
+            }
             None => {
                 world.ledger.borrow_mut().end_rotation(rotation);
                 Err("the issuer gave no token".into())

@@ -47,10 +47,14 @@ fn act(daemons: &Daemons) {
     let (id, slot) = (process.id, usize::from(dice.one_in(4)));
     let until = world.now() + dice.span(if dice.one_in(3) { 700..2500 } else { 0..700 });
     match dice.roll(0..100) {
-        0..45 => {
+        0..43 => {
             let access = Access::new().timeout(dice.span(0..4000).duration());
             let access = if dice.one_in(5) { access.max_age(Duration::ZERO) } else { access };
             Rc::clone(&process).spawn(async move { _ = process.get(slot, access).await });
+        }
+        43..45 => {
+            dice.note(format_args!("the issuer revokes the login"));
+            world.ledger.borrow_mut().revoke();
         }
         45..55 => run_tool(),
         55..61 => dice.after(Span::ZERO, id, move || {
@@ -101,8 +105,9 @@ fn act(daemons: &Daemons) {
         }
         _ => {
             dice.note(format_args!("process {id} is killed"));
-            let has_spent =
-                |it: &super::ledger::Rotation| it.process == id && it.successor.is_some();
+            let has_spent = |it: &super::ledger::Rotation| {
+                it.process == id && it.successor.or(it.refused).is_some()
+            };
             if world.ledger.borrow().rotations().any(has_spent) {
                 world.excuse(Excuse::HolderDied);
             }

@@ -8,7 +8,7 @@ use super::network::LateCopy;
 use super::scheduler::{ProcessId, Scheduler};
 use super::store::{SimulatedKeys, StoreAnswer, StoreStep};
 use crate::layer::keys::Key;
-use crate::layer::store::{LeaseState, Marker, Read, Reply, Write};
+use crate::layer::store::{Invalidate, LeaseState, Marker, Read, Reply, Write};
 use crate::layer::{Codec, StoreError, record};
 use crate::sys::simulated::Simulator;
 use crate::sys::time::{Span, Time};
@@ -190,6 +190,9 @@ impl World {
             {
                 self.excuse(Excuse::SetFailedHalfway);
             }
+            (StoreStep::Invalidate(Invalidate { only: Some(discard), .. }), Ok(_)) => {
+                self.ledger.borrow_mut().discarded(discard.fetched);
+            }
             (_, Ok(StoreAnswer::Marker(Marker(time)))) if !is_late => {
                 self.ledger.borrow_mut().logged_out(*time)
             }
@@ -216,7 +219,8 @@ pub(super) fn describe(step: &StoreStep) -> impl std::fmt::Display {
             let token = record.as_ref().and_then(|record| decode(&record.bytes)).map(|it| it.1);
             format!("write {token:?}, pause: {}, free: {}", pause.is_some(), free.is_some())
         }
-        StoreStep::Invalidate { .. } => "invalidate".into(),
+        StoreStep::Invalidate(Invalidate { only: Some(_), .. }) => "discard".into(),
+        StoreStep::Invalidate(_) => "invalidate".into(),
     })
 }
 

@@ -196,3 +196,22 @@ fn a_late_write_does_not_bring_back_a_value_whose_successor_has_gone() {
         });
     }
 }
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_late_discard_leaves_the_next_login() {
+    let discard = |layer: Layer<u32>| {
+        let (layer, slot) = (layer.rotating(), Slot::<u32>::new());
+        layer.set("key", Fetched::new(1, ZERO)).unwrap();
+        let refuse = |attempt: &freshslot::Attempt<'_, u32>| {
+            attempt.discard_previous();
+            Err("invalid_grant".into())
+        };
+        assert!(slot.get(|at| layer.fetch("key", at, refuse)).is_err());
+    };
+    hold_each_request(Symptom::ClosedConnection, discard, |layer, arrive| {
+        layer.clone().rotating().set("key", Fetched::new(2, HOUR)).unwrap();
+        arrive();
+        assert_eq!(peer(&layer, 3).read(), Ok(2));
+    });
+}

@@ -1,12 +1,12 @@
 //! `rotating` and `flush`, on a store that works. `layer/logins.rs` has the faults.
 
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::thread;
 
-use freshslot::{Access, Attempt, Error, Fetched, ManualClock, Policy, Slot, Store};
+use freshslot::{Access, Attempt, Backoff, Error, Fetched, ManualClock, Policy, Slot, Store};
 
-use super::{Holder, Raw, cold};
-use crate::layer::{Caller, layer, peer};
+use super::{Holder, Raw, cold, each_with};
+use crate::layer::{Caller, connect_with, connect_with_attempt, layer, peer};
 use crate::support::*;
 
 on_every_store! {
@@ -73,6 +73,64 @@ on_every_store! {
         holder.finish(2);
         layer.flush(ZERO).unwrap();
         assert_eq!(peer(&layer, 0).read(), Ok(7));
+    }
+
+    fn a_revoked_token_is_sent_once_by_the_whole_fleet(store) {
+        for is_held in [false, true] {
+            each_with(store, Policy::new().backoff(Backoff::fixed(ZERO)), |fixture, layer| {
+                let (layer, sent) = (layer.rotating(), Arc::new(Mutex::new(Vec::new())));
+                let (daemon, next_run) = (peer(&layer, 0), peer(&layer, 0));
+                layer.set("key", Fetched::new(1, HOUR)).unwrap();
+                for process in [&fixture, &daemon, &next_run] {
+                    let sent = Arc::clone(&sent);
+                    connect_with_attempt(process, &layer, move |attempt| {
+                        sent.lock().unwrap().push(*attempt.previous().ok_or("not logged in")?);
+                        attempt.discard_previous();
+                        Err("invalid_grant".into())
+                    });
+                }
+                assert!(daemon.read() == Ok(1) && (!is_held || fixture.read() == Ok(1)));
+                let refresh = |process: &Fixture| process.read_with(Access::new().min_ttl(2 * HOUR)).unwrap_err();
+                assert!(refresh(&fixture).ends_with("invalid_grant"));
+                assert!([&next_run, &daemon].iter().all(|it| refresh(it).ends_with("not logged in")));
+                assert_eq!(*sent.lock().unwrap(), [1]);
+
+                layer.set("key", Fetched::new(2, HOUR)).unwrap();
+                assert_eq!(peer(&layer, 0).read(), Ok(2));
+            });
+        }
+    }
+
+    fn a_discard_spares_a_newer_record_and_needs_rotating_and_a_failure(store) {
+        let cases = [(true, true, true, Some(2)), (false, false, true, Some(1)), (true, false, false, Some(3))];
+        for (is_rotating, logs_in, fails, left) in cases {
+            let layer = if is_rotating { layer(store).rotating() } else { layer(store) };
+            layer.set("key", Fetched::new(1, ZERO)).unwrap();
+            let (fixture, theirs) = (peer(&layer, 0), layer.clone());
+            connect_with_attempt(&fixture, &layer, move |attempt| {
+                if logs_in {
+                    theirs.set("key", Fetched::new(2, ZERO))?;
+                }
+                attempt.discard_previous();
+                if fails { Err("invalid_grant".into()) } else { Ok(Fetched::new(3, ZERO)) }
+            });
+            assert_eq!(fixture.read().is_err(), fails);
+            let next = peer(&layer, 0);
+            connect_with(&next, &layer, |previous| Ok(Fetched::new(previous.ok_or("not logged in")?, ZERO)));
+            assert_eq!(next.read().ok(), left);
+        }
+    }
+
+    fn a_discard_leaves_its_shared_pause(store) {
+        let (layer, fixture) = (layer(store).rotating().share_pauses(), peer(&layer(store), 0));
+        layer.set("key", Fetched::new(1, ZERO)).unwrap();
+        connect_with_attempt(&fixture, &layer, |attempt| {
+            attempt.discard_previous();
+            attempt.retry_after(HOUR);
+            Err("invalid_grant".into())
+        });
+        assert!(fixture.read().is_err());
+        assert!(peer(&layer, 2).read().unwrap_err().contains("the fleet has paused"));
     }
 
     fn flush_tells_once_of_a_value_that_is_too_large_to_store(store) {
