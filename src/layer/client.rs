@@ -98,11 +98,12 @@ impl Client {
         let reading = send_in_time(self.clock, leeway, |deadline| {
             let asked = Clock::System.now();
             let reply = self.store.read(&self.name, &Read { deadline, ..request.clone() })?;
-            Ok(Reading::new(reply, asked))
+            let clock = StoreClock::new(reply.now, asked, self.store.uses_our_clock());
+            Ok(Reading::new(reply, clock))
         });
         let mut reading = reading.inspect_err(|_| self.note_failure(request.lease))?;
         let seen = &self.state().invalidations;
-        reading.invalidation().inspect(|&invalidation| seen.insert(&self.name, invalidation));
+        reading.invalidation.inspect(|&invalidation| seen.insert(&self.name, invalidation));
         reading.add_invalidation(seen.get(&self.name));
         Ok(reading)
     }

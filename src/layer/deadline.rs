@@ -55,7 +55,7 @@ impl Deadline {
     /// How long the sender of a copy that got no answer must wait, before it can ignore that copy.
     #[cfg_attr(not(feature = "redis"), allow(dead_code, reason = "no store has a network"))]
     pub(super) fn time_left(self) -> Span {
-        self.window - (Clock::System.now() - self.sent)
+        self.window - Clock::System.surely_since(self.sent)
     }
 }
 
@@ -72,7 +72,7 @@ pub(super) fn send_in_time<R>(
         let asked = Clock::System.now();
         let result = send(Deadline::new(clock, leeway));
         match result.as_ref().err().and_then(StoreError::refused_at) {
-            Some(time) => clock = Some(StoreClock::new(time, asked)),
+            Some(time) => clock = Some(StoreClock::new(time, asked, false)),
             None => return result,
         }
     }

@@ -146,7 +146,9 @@ impl HeldLease {
 
     /// Plans a renewal at `time`. If that is past the limit, it plans the end of the lease.
     fn schedule(self: &Arc<Self>, time: Time) {
-        let renews = time <= self.began + self.terms.renew_up_to;
+        // A step of the clock must not end the renewals, and with them the lease.
+        let jumped = Clock::System.jumped(self.began, time);
+        let renews = time <= self.began + jumped + self.terms.renew_up_to;
         let held = Arc::downgrade(self);
         let waker =
             self.client.state().threads.waker(StoreLane::Renewals, move |started| {

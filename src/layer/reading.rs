@@ -15,6 +15,8 @@ use crate::sys::time::{Span, Time};
 pub(super) struct Reading {
     pub reply: Reply,
     pub clock: StoreClock,
+    /// The fleet's last invalidation, of those in the reply and those that have been added.
+    pub invalidation: Option<Invalidation>,
 }
 
 /// A value that has yet to be dated by the store's clock.
@@ -38,9 +40,10 @@ impl Draft {
 }
 
 impl Reading {
-    /// `asked` is the system's time just before the request.
-    pub fn new(reply: Reply, asked: Time) -> Self {
-        Self { clock: StoreClock::new(reply.now, asked), reply }
+    pub fn new(reply: Reply, clock: StoreClock) -> Self {
+        let invalidation = (reply.invalidated)
+            .map(|time| Invalidation { store_time: time, system_time: clock.latest(time) });
+        Self { reply, clock, invalidation }
     }
 
     pub fn rank(&self) -> &[u8] {
@@ -79,7 +82,7 @@ impl Reading {
                     Revision::Shared(fetched) => header.fetched > fetched,
                     Revision::Local(started) | Revision::Derived { started, .. } => {
                         self.is_from_the_past(*header)
-                            && self.clock.earliest(header.fetched) > started
+                            && self.clock.is_after(header.fetched, started)
                     }
                 })
         })
@@ -91,22 +94,22 @@ impl Reading {
         header.fetched <= self.reply.now
     }
 
-    /// The fleet's last invalidation.
-    pub fn invalidation(&self) -> Option<Invalidation> {
-        self.reply
-            .invalidated
-            .map(|time| Invalidation { store_time: time, system_time: self.clock.latest(time) })
-    }
-
     /// Adds one that this process has seen, unless the store's clock has since stepped back past it.
     pub fn add_invalidation(&mut self, seen: Option<Invalidation>) {
-        let seen =
-            seen.filter(|it| it.store_time <= self.reply.now || it.system_time >= self.clock.asked);
-        self.reply.invalidated = self.reply.invalidated.max(seen.map(|seen| seen.store_time));
+        let Some(Invalidation { store_time, system_time }) =
+            seen.filter(|it| it.store_time <= self.reply.now || it.system_time >= self.clock.asked)
+        else {
+            return;
+        };
+        if self.invalidation.is_none_or(|known| known.store_time <= store_time) {
+            // An estimate from before a jump of the system's clock is the closer one.
+            let system_time = system_time.min(self.clock.latest(store_time));
+            self.invalidation = Some(Invalidation { store_time, system_time });
+        }
     }
 
     pub fn invalidates(&self, revision: Revision) -> bool {
-        self.invalidation().is_some_and(|invalidation| invalidation.covers(revision))
+        self.invalidation.is_some_and(|invalidation| invalidation.covers(revision))
     }
 
     /// A record's life on the slot's clock.
@@ -120,8 +123,17 @@ impl Reading {
     /// is corrected to what the other processes will see.
     pub fn new_record(&self, draft: &mut Draft, fetched: Time) -> NewRecord {
         let (Draft { value, life, lifetime, clock, grace }, now) = (draft, self.store_time());
-        let [arrived, mut expires] =
-            [lifetime.arrived, lifetime.deadline].map(|time| shift(time, clock.now(), now));
+        let slot_now = clock.now();
+        // A time to live counts from before any jump during the fetch, and `now` leaves that jump
+        // out too.
+        let left_out = match life {
+            Life::For(_) => {
+                self.clock.in_doubt(clock, lifetime.started.max(self.clock.answered), slot_now)
+            }
+            _ => Span::ZERO,
+        };
+        let arrived = now - ((slot_now - lifetime.arrived) - left_out);
+        let mut expires = shift(lifetime.deadline, lifetime.arrived, arrived);
         if let Life::Until(deadline) = *life {
             // The issuer's date is read by the store's clock.
             expires = Time::ZERO + Span::since_epoch(deadline);

@@ -40,6 +40,12 @@ pub trait Protocol {
         false
     }
 
+    /// Whether the store's time is this host's.
+    #[doc(hidden)]
+    fn uses_our_clock(&self) -> bool {
+        true
+    }
+
     /// Reads the record and the time, and takes the lease if that is asked for and can be had.
     #[doc(hidden)]
     fn read(&self, name: &[u8], request: &Read) -> Result<Reply, StoreError>;

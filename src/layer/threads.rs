@@ -7,7 +7,7 @@ use std::task::Waker;
 use super::StoreError;
 use crate::core::observe::report;
 use crate::sys::clock::Clock;
-use crate::sys::pool::Pool;
+use crate::sys::pool::{Pool, Worker};
 #[cfg(test)]
 use crate::sys::simulated;
 
@@ -23,6 +23,17 @@ pub(super) struct StoreThreads(Arc<Pool>);
 impl StoreThreads {
     pub fn new(per_lane: usize) -> Self {
         Self(Pool::new("freshslot-store", Clock::System, &[per_lane; 2]))
+    }
+
+    /// Runs `job` on a thread of the calls' lane, or tells it at once that none can start.
+    pub fn spawn(&self, job: impl FnOnce(Started) + Send + 'static) {
+        #[cfg(test)]
+        if let Some(simulator) = simulated::simulator() {
+            return simulator.spawn(Box::new(|| job(Ok(()))));
+        }
+        self.0.submit(StoreLane::Calls as usize, |worker: Result<Worker<'_>, &io::Error>| {
+            job(worker.map(drop).map_err(no_thread));
+        });
     }
 
     /// A waker for an alarm, which runs `job` each time it is woken.
@@ -53,7 +64,6 @@ mod futures {
 
     use super::*;
     use crate::sys::alarm::Alarm;
-    use crate::sys::pool::Worker;
     use crate::sys::sync::{Mutex, lock};
     use crate::sys::time::Time;
 
@@ -64,16 +74,6 @@ mod futures {
     }
 
     impl StoreThreads {
-        pub fn spawn(&self, job: impl FnOnce(Started) + Send + 'static) {
-            #[cfg(test)]
-            if let Some(simulator) = simulated::simulator() {
-                return simulator.spawn(Box::new(|| job(Ok(()))));
-            }
-            self.0.submit(StoreLane::Calls as usize, |worker: Result<Worker<'_>, &io::Error>| {
-                job(worker.map(drop).map_err(no_thread));
-            });
-        }
-
         /// Awaits `job`. Once this has been polled, dropping it does not cancel the job.
         pub async fn run<R: Send + 'static>(
             &self,

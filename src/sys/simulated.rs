@@ -8,10 +8,14 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Wake, Waker};
 
+use super::clock::simulated::HostClocks;
 use super::time::Time;
 
 pub(crate) trait Simulator {
+    /// The true time, which alarms go by.
     fn now(&self) -> Time;
+    /// Those of the host whose code is running.
+    fn clocks(&self) -> Rc<HostClocks>;
     fn random(&self) -> u64;
     /// Wakes `waker` at `time`, in place of what the alarm `id` was set to.
     fn set_alarm(&self, id: u64, time: Time, waker: Waker);

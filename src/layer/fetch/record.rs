@@ -8,6 +8,7 @@ use crate::fetched::{Body, FetchResult, Life};
 use crate::layer::codec::SizeLimit;
 use crate::layer::record::Header;
 use crate::policy::Times;
+use crate::sys::time::Time;
 use crate::{Action, BoxError, Fetched};
 
 impl<T> LayerFetch<'_, T> {
@@ -19,8 +20,8 @@ impl<T> LayerFetch<'_, T> {
     /// Whether the record's fetch began before this slot's last `expire` or `invalidate`. A cache
     /// counts the eviction of a rejected value as one.
     pub(super) fn predates_local_invalidation(&self, header: Header) -> bool {
-        let began = self.reading.as_ref().map(|reading| reading.clock.earliest(header.fetched));
-        began.is_none_or(|began| began < self.attempt.context.layer.invalidated_at)
+        let invalidated_at = self.attempt.context.layer.invalidated_at;
+        self.reading.as_ref().is_none_or(|it| !it.clock.is_after(header.fetched, invalidated_at))
     }
 
     /// Whether these bytes are of the value that the slot has rejected. A process that did not
@@ -34,13 +35,24 @@ impl<T> LayerFetch<'_, T> {
         rejected.and_then(encode).is_some_and(|bytes| bytes == value)
     }
 
+    /// When the call began that this fetch is for, or the fetch itself if no call started it.
+    fn call_began(&self) -> Time {
+        let context = self.attempt.context;
+        let began = context.flight.layer.requirements.began;
+        if began == Time::ZERO { context.start.time } else { began }
+    }
+
     /// The record as this fetch's result, if the slot may take it and it passes `test`.
     fn take_record(&self, test: impl FnOnce(&Times, &[u8]) -> bool) -> Option<Fetched<T>> {
         let (reading, settings) = (self.reading.as_ref()?, self.attempt.settings);
         let (header, bytes) = (self.newer_record()).filter(|&(header, _)| {
             reading.is_from_the_past(header) && !self.predates_local_invalidation(header)
         })?;
-        let lifetime = reading.lifetime(header, &settings.clock);
+        let mut lifetime = reading.lifetime(header, &settings.clock);
+        // A jump of the clock must not make the record's fetch seem to have begun after the call.
+        let in_doubt =
+            reading.clock.in_doubt(&settings.clock, self.call_began(), reading.clock.asked);
+        lifetime.started = lifetime.started - in_doubt;
         test(&settings.policy.schedule(lifetime), bytes).then_some(())?;
         let value = self.options.codec.decode(bytes).ok()?;
         let fetched = Fetched::of(Body::New(value), Life::Known(lifetime));

@@ -9,6 +9,8 @@ mod items;
 mod unsent;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use self::items::{OutboxItems, SendStage};
 pub(super) use self::unsent::Unsent;
@@ -119,24 +121,31 @@ impl Outbox {
         Ok(())
     }
 
-    /// Waits until the values that are here now have left.
+    /// Waits until the values that are here now have left, and meanwhile starts a round of tries
+    /// at the shortest backoff.
     pub fn flush(self: &Arc<Self>, timeout: Span) -> Result<(), StoreError> {
-        let deadline = Clock::System.now() + timeout;
+        let began = Clock::System.now();
+        // A step of the clock must not end the wait, since the process may exit after it.
+        let waited = || Clock::System.surely_since(began);
         let mut state = self.lock();
         let tick = state.items.begin_flush();
         state.flushes += 1;
-        match state.round {
-            Round::Running => drop(state),
-            _ => self.plan_round(state, Span::ZERO),
-        }
-
-        let mut state = self.lock();
+        let mut next_round = Span::ZERO;
         let left = loop {
-            let (left, now) = (state.items.count_up_to(tick), Clock::System.now());
-            if left == 0 || now >= deadline || !crate::sys::HAS_THREADS {
+            if waited() >= next_round {
+                if state.items.has_due() && !matches!(state.round, Round::Running) {
+                    drop(state);
+                    self.start_round(|| waited() < timeout);
+                    state = self.lock();
+                }
+                next_round = Span(waited().0 + MIN_BACKOFF.0);
+            }
+            let (left, waited) = (state.items.count_up_to(tick), waited());
+            if left == 0 || waited >= timeout || !crate::sys::HAS_THREADS {
                 break left;
             }
-            state = wait(&self.state.get().1, state, Some(Clock::System.nap(deadline - now)));
+            let nap = timeout.min(next_round) - waited;
+            state = wait(&self.state.get().1, state, Some(nap.duration()));
         };
         state.flushes -= 1;
         if left == 0 {
@@ -181,8 +190,23 @@ impl Outbox {
         }
     }
 
+    /// Has one of the store's threads make a round of tries now. If none can start, the calling
+    /// thread makes the round, for as long as it `has_time`.
+    fn start_round(self: &Arc<Self>, has_time: impl Fn() -> bool) {
+        let (outbox, has_no_thread) = (Arc::clone(self), Arc::new(AtomicBool::new(false)));
+        let theirs = Arc::clone(&has_no_thread);
+        // Relaxed, twice, with no partner: the flag guards no data.
+        self.store.state().threads.spawn(move |started| match started {
+            Ok(()) => outbox.run_round(|| true),
+            Err(_) => theirs.store(true, Relaxed),
+        });
+        if has_no_thread.load(Relaxed) {
+            self.run_round(has_time);
+        }
+    }
+
     /// Plans a round of tries after `delay`, if any value is due. If the timer cannot start, the
-    /// next failure or flush plans it.
+    /// next failure plans the round again, or a flush starts it.
     fn plan_round(self: &Arc<Self>, mut state: MutexGuard<'_, OutboxState>, delay: Span) {
         state.round = Round::Unplanned;
         if !state.items.has_due() || !crate::sys::HAS_THREADS {
@@ -190,52 +214,63 @@ impl Outbox {
             return;
         }
         let (outbox, mut alarm) = (Arc::clone(self), Alarm::default());
-        let waker = self.store.state().threads.waker(StoreLane::Calls, move |started| {
-            outbox.run_round(started.is_ok());
-        });
+        // Where there are threads, a waker's job waits until it has one.
+        let job = move |_| outbox.run_round(|| true);
+        let waker = self.store.state().threads.waker(StoreLane::Calls, job);
         match alarm.set(&Clock::System, Clock::System.now() + delay, &waker) {
             Ok(()) => state.round = Round::Planned { _alarm: alarm },
             Err(cause) => {
                 drop(state);
-                let failure = no_thread(&cause);
-                self.lock().last_failure = Some(failure);
+                no_thread(&cause);
             }
         }
     }
 
-    fn run_round(self: &Arc<Self>, has_thread: bool) {
+    /// Tries the values that are due, unless another round is running, and plans the next round.
+    fn run_round(self: &Arc<Self>, has_time: impl Fn() -> bool) {
         let mut state = self.lock();
-        if !matches!(state.round, Round::Planned { .. }) {
+        if matches!(state.round, Round::Running) {
             return;
         }
         state.round = Round::Running;
-        let due = if has_thread { state.items.due() } else { Vec::new() };
+        let due = state.items.due();
         drop(state);
-        // A try calls the logger, which is the user's.
-        ignore_panic(|| self.try_in_turn(due));
+        // A try calls the logger, which is the user's code and may panic.
+        ignore_panic(|| self.try_in_turn(due, has_time));
 
         let mut state = self.lock();
-        let most = if state.flushes > 0 { MIN_BACKOFF } else { MAX_BACKOFF };
-        state.backoff = Span(2 * state.backoff.0).clamp(MIN_BACKOFF, most);
+        state.backoff = Span(2 * state.backoff.0).clamp(MIN_BACKOFF, MAX_BACKOFF);
         let delay = state.backoff - Span((state.backoff.0 as f64 * random_fraction() / 5.0) as u64);
         self.plan_round(state, delay);
     }
 
-    /// It stops at the first that fails, which goes last in the next round.
-    fn try_in_turn(&self, due: Vec<Arc<Unsent>>) {
+    /// Stops at the first value that fails, since the store is then likely to be down. That value
+    /// goes last in the next round, so that it cannot keep the others waiting for good.
+    fn try_in_turn(&self, due: Vec<Arc<Unsent>>, has_time: impl Fn() -> bool) {
         for unsent in due {
-            let now = Clock::System.now();
-            if now >= unsent.useful_until {
-                self.remove(&unsent);
-            } else if now >= unsent.safe_until {
-                let loss = "a value was given up, since the store did not take it within a day";
-                self.note_loss(StoreError::new(loss));
-                self.remove(&unsent);
-                report!(Warn, "{loss}");
-            } else if self.send(&unsent).is_err() {
-                self.lock().items.set_due(&unsent);
+            if let Err(failure) = self.try_again(&unsent) {
+                let mut state = self.lock();
+                state.last_failure = Some(failure);
+                state.items.set_due(&unsent);
+                return;
+            } else if !has_time() {
                 return;
             }
         }
+    }
+
+    /// Sends a value, or gives it up if it has waited for too long.
+    fn try_again(&self, unsent: &Arc<Unsent>) -> Result<(), StoreError> {
+        if unsent.time_to_keep() == Span::ZERO {
+            self.remove(unsent);
+        } else if unsent.is_too_old()? {
+            let loss = "a value was given up, since the store did not take it within a day";
+            self.note_loss(StoreError::new(loss));
+            self.remove(unsent);
+            report!(Warn, "{loss}");
+        } else {
+            self.send(unsent)?;
+        }
+        Ok(())
     }
 }

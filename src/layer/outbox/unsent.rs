@@ -7,6 +7,7 @@ use crate::layer::invalidations::Invalidation;
 use crate::layer::lease::LeaseGuard;
 use crate::layer::reading::Draft;
 use crate::layer::store::{Discard, INVALIDATION_KEPT, NewRecord, Read, Write};
+use crate::layer::store_clock::TICK;
 use crate::sys::clock::Clock;
 use crate::sys::time::{Span, Time};
 
@@ -16,12 +17,11 @@ const OVERHEAD: usize = 1024;
 pub(in crate::layer) struct Unsent {
     pub client: Client,
     body: UnsentBody,
-    /// When its fetch began. This and the other times are by the system's clock.
+    /// When its fetch began, by the system's clock.
     pub began: Time,
-    /// When the store would drop its record.
-    pub useful_until: Time,
-    /// Until when the store is sure to remember an invalidation that came after its fetch began.
-    pub safe_until: Time,
+    /// When the fetch ended, and how long after that the store would drop its record.
+    ended: Time,
+    keep: Span,
 }
 
 enum UnsentBody {
@@ -49,9 +49,32 @@ impl Unsent {
     }
 
     fn new(client: Client, began: Time, keep: Span, body: UnsentBody) -> Self {
-        let safe_until =
-            if client.keeps_for_good { Time::NEVER } else { began + INVALIDATION_KEPT.0 };
-        Self { client, body, began, useful_until: Clock::System.now() + keep, safe_until }
+        Self { client, body, began, ended: Clock::System.now(), keep }
+    }
+
+    /// How long the store is to keep its record from now. A step of the clock must not shorten that.
+    pub fn time_to_keep(&self) -> Span {
+        match self.keep {
+            Span::MAX => Span::MAX,
+            keep => keep - Clock::System.surely_since(self.ended),
+        }
+    }
+
+    /// Whether the store may have forgotten an invalidation that came after the fetch began. The
+    /// value must not be stored then, since it could undo a logout. This may block.
+    pub fn is_too_old(&self) -> Result<bool, StoreError> {
+        let (clock, remembered) = (Clock::System, INVALIDATION_KEPT.0);
+        if self.client.keeps_for_good || clock.now() - self.began < remembered {
+            return Ok(false);
+        }
+        match &self.body {
+            // The clock has jumped, and only the store can tell whether that time has passed.
+            UnsentBody::Leased(record, _) if clock.surely_since(self.began) < remembered => {
+                Ok(self.client.read(&Read::default())?.reply.now - record.fetched >= remembered)
+            }
+            UnsentBody::Discard(..) => Ok(clock.surely_since(self.began) >= remembered),
+            _ => Ok(true),
+        }
     }
 
     pub fn is_leased(&self) -> bool {
@@ -92,7 +115,7 @@ impl Unsent {
             _ = lease.write(&Write::default());
             return Ok(false);
         }
-        let record = NewRecord { keep: self.useful_until - Clock::System.now(), ..record.clone() };
+        let record = NewRecord { keep: self.time_to_keep(), ..record.clone() };
         let (store_time, keeps_lease_on_failure) = (record.fetched, self.client.is_rotating);
         // A late copy may be the only one to arrive, and then saves the value. It is harmless for as
         // long as the store is sure to keep any newer record or invalidation.
@@ -115,7 +138,12 @@ impl Unsent {
         } else if reading.record_after(Some(revision.ancestor())).is_some() {
             return Ok(true);
         }
-        let record = reading.new_record(&mut draft, reading.on_store(self.began));
+        let mut fetched = reading.on_store(self.began);
+        if let Revision::Shared(ancestor) = revision.ancestor() {
+            // After a jump of the clock that estimate is early, but a value follows its ancestor.
+            fetched = fetched.max((ancestor + TICK).min(reading.reply.now));
+        }
+        let record = reading.new_record(&mut draft, fetched);
         // It has no right to the place of a record that looks newer.
         self.client
             .after(&reading)

@@ -58,6 +58,10 @@ impl Protocol for RedisStore {
         &self.shared.state
     }
 
+    fn uses_our_clock(&self) -> bool {
+        false
+    }
+
     fn read(&self, name: &[u8], request: &Read) -> Result<Reply, StoreError> {
         self.step(&read_call(name, request)).map(to_reply)
     }

@@ -59,6 +59,8 @@ pub(super) struct Ledger {
     logins: Vec<(Token, Option<Time>)>,
     /// The logins below this number have an excuse.
     excused: usize,
+    /// The true time at which each token was issued, or at which a login first reached the store.
+    issued: Vec<(Token, Time)>,
     /// The logins that the issuer has ended.
     revoked: Vec<u8>,
     /// Each record that has been written.
@@ -131,7 +133,7 @@ impl Ledger {
     }
 
     /// The issuer's answer. Unless tokens rotate, it takes any token again and again.
-    pub fn refresh(&mut self, rotation: usize, token: Token) -> Option<Token> {
+    pub fn refresh(&mut self, rotation: usize, token: Token, now: Time) -> Option<Token> {
         let (is_excused, newest) =
             (self.is_excused(token.login), self.logins[usize::from(token.login)].0);
         let is_spent = self.is_rotating && token != newest;
@@ -150,7 +152,15 @@ impl Ledger {
             return None;
         }
         rotation.successor = Some(successor);
+        self.issued.push((successor, now));
         Some(successor)
+    }
+
+    /// A slot has given `token`, which must not be from before an `event` at the true time `since`.
+    pub fn check_issued_since(&mut self, token: Token, since: Time, event: &str) {
+        if self.issued.iter().find(|it| it.0 == token).is_some_and(|it| it.1 < since) {
+            self.violate(format_args!("{token:?} is from before {event}"));
+        }
     }
 
     /// Those that are under way, of the login that the fleet is to have.
@@ -183,10 +193,11 @@ impl Ledger {
     }
 
     /// The store has carried out the write of a record, whether or not it kept it.
-    pub fn written(&mut self, fetched: Time, token: Token) {
+    pub fn written(&mut self, fetched: Time, token: Token, now: Time) {
         self.rotations.retain(|it| it.successor != Some(token));
         self.records.push((fetched, token));
         if token.serial == 0 {
+            self.issued.push((token, now));
             self.logins[usize::from(token.login)].1 = Some(fetched);
             if fetched > self.expected.0 {
                 self.expected = (fetched, Some(token.login));

@@ -2,14 +2,18 @@
 //!
 //! Each process has a real [`Layer`](super::Layer) and real slots, and the store takes the real
 //! [steps](super::steps). The [`scheduler`] stands in for the clock, the timer and the threads, so a
-//! seed always tells the same [`story`]. The [`world`] loses and delays calls, and the [`ledger`]
-//! checks these rules:
+//! seed always tells the same [`story`]. The [`network`] loses, delays and repeats requests,
+//! each host's clock steps and is suspended, and the [`world`] and the [`ledger`] check these rules:
 //!
 //! 1. With `rotating`, no token is spent twice, and every value that is fetched reaches the store.
 //! 2. The last login is never lost, or replaced by an earlier one.
 //! 3. After a logout nothing is stored until the next login, and a process that has seen the logout
 //!    gives no fetcher a token from before it.
 //! 4. No record goes back.
+//! 5. A token that the issuer has refused is not sent again.
+//! 6. A copy of a request that arrives after its call has returned does no harm.
+//! 7. Every date in the store is by the store's clock, and a slot gives no token from before its own
+//!    `invalidate`, or from before a call that asks for a new one.
 //!
 //! Only the faults that the docs list as able to lose a login are an [excuse](ledger::Excuse).
 //! `FRESHSLOT_SEEDS=FROM..TO` picks the seeds. `.ci/planted` shows that it finds planted faults.
@@ -40,6 +44,7 @@ fn run(seed: u64, keeps_steps: bool, observer: Option<Observer>) -> (Ledger, Str
     let world = Rc::new(World {
         scheduler: Rc::clone(&scheduler),
         is_on_files,
+        has_bounds: is_rotating && scheduler.one_in(3),
         ledger: Ledger::new(is_rotating).into(),
         keys: Default::default(),
         hosts: vec![Host::default()].into(),

@@ -192,6 +192,10 @@ impl Protocol for StoreLink {
         world().is_on_files
     }
 
+    fn uses_our_clock(&self) -> bool {
+        world().is_on_files
+    }
+
     fn read(&self, _: &[u8], request: &Read) -> Result<Reply, StoreError> {
         match world().call(self.process, StoreStep::Read(request.clone()))? {
             StoreAnswer::Reply(reply) => Ok(reply),

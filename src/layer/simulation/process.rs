@@ -1,6 +1,6 @@
 //! A process: a real layer, two real slots, and the calls that it is making.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::Context;
@@ -11,9 +11,15 @@ use super::network::StoreLink;
 use super::scheduler::ProcessId;
 use super::world::{Host, LEASE, world};
 use crate::layer::threads::sleep_until;
+use crate::sys::clock::Clock;
 use crate::sys::simulated;
 use crate::sys::time::{Span, Time};
 use crate::{Access, Attempt, Backoff, BoxError, Error, Fetched, Layer, Policy, Slot};
+
+const HOUR: Duration = Duration::from_secs(3600);
+/// No backoff and no lifetime is as long as these, in milliseconds.
+pub(super) const LONGEST_BACKOFF: u64 = 400;
+pub(super) const LONGEST_LIFE: u64 = 600;
 
 type BoxedTask = Pin<Box<dyn Future<Output = ()>>>;
 
@@ -26,6 +32,8 @@ pub(super) struct Process {
     pub id: ProcessId,
     pub layer: Layer<Token>,
     pub slots: [Slot<Token>; 2],
+    /// The true time of each slot's last `invalidate`.
+    invalidated_at: [Cell<Time>; 2],
 }
 
 impl Process {
@@ -38,6 +46,9 @@ impl Process {
         if world.ledger.borrow().is_rotating {
             layer = layer.rotating();
         }
+        if world.has_bounds {
+            layer = layer.grace(HOUR).renew_lease(HOUR);
+        }
         if dice.one_in(2) {
             layer = layer.recheck_every(dice.span(0..300).duration());
         }
@@ -46,11 +57,12 @@ impl Process {
         }
         let slots = [(); 2].map(|()| {
             let policy = if dice.one_in(2) { Policy::token() } else { Policy::new() };
-            let backoff = Backoff::fixed(dice.span(0..400).duration());
+            let backoff = Backoff::fixed(dice.span(0..LONGEST_BACKOFF).duration());
             let policy = policy.min_interval(Duration::ZERO).backoff(backoff);
-            Slot::new().with_policy(policy).with_clock(dice.clock.clone())
+            let slot = Slot::new().with_policy(policy);
+            if dice.one_in(4) { slot.with_clock(dice.clock.clone()) } else { slot }
         });
-        Rc::new(Self { id, layer, slots })
+        Rc::new(Self { id, layer, slots, invalidated_at: Default::default() })
     }
 
     pub fn spawn(&self, task: impl Future<Output = ()> + 'static) {
@@ -59,13 +71,34 @@ impl Process {
         wake(self.id, index);
     }
 
-    pub async fn get(&self, slot: usize, access: Access) -> Result<Token, Error> {
-        let began = world().now();
+    pub fn invalidate(&self, slot: usize) {
+        self.slots[slot].invalidate();
+        self.invalidated_at[slot].set(world().now());
+    }
+
+    /// A call that `wants_new` takes only a value whose fetch began after it did.
+    pub async fn get(
+        &self,
+        slot: usize,
+        timeout: Duration,
+        wants_new: bool,
+    ) -> Result<Token, Error> {
+        let (began, invalidated_at) = (world().now(), self.invalidated_at[slot].get());
+        let access = Access::new().timeout(timeout);
+        let access = if wants_new { access.max_age(Duration::ZERO) } else { access };
         let fetch = async |attempt: &Attempt<'_, Token>| {
             self.layer.fetch_async("me", attempt, async |at| self.refresh(at, began).await).await
         };
         let result = self.slots[slot].get_with_async(access, fetch).await.map(|token| *token);
         world().scheduler.note(format_args!("slot {slot} gives {result:?}"));
+        if let Ok(token) = result {
+            let world = world();
+            let mut ledger = world.ledger.borrow_mut();
+            ledger.check_issued_since(token, invalidated_at, "the slot's `invalidate`");
+            if wants_new {
+                ledger.check_issued_since(token, began, "the call");
+            }
+        }
         result
     }
 
@@ -97,8 +130,9 @@ impl Process {
         let travel = || sleep(dice.span(if dice.one_in(8) { 500..2500 } else { 0..60 }));
         travel().await;
         let is_down = has_faults && dice.one_in(12);
-        let successor =
-            (!is_down).then(|| world.ledger.borrow_mut().refresh(rotation, token)).flatten();
+        let successor = (!is_down)
+            .then(|| world.ledger.borrow_mut().refresh(rotation, token, world.now()))
+            .flatten();
         dice.note(format_args!("the issuer answers {token:?} with {successor:?}"));
         travel().await;
         let is_lost = successor.is_some() && has_faults && dice.one_in(100);
@@ -106,7 +140,7 @@ impl Process {
             world.excuse(Excuse::IssuersReplyLost);
         }
         match successor.filter(|_| !is_lost) {
-            Some(successor) => Ok(Fetched::new(successor, dice.span(0..600).duration())),
+            Some(successor) => Ok(Fetched::new(successor, dice.span(0..LONGEST_LIFE).duration())),
             None if successor.is_none() && !is_down => {
                 attempt.discard_previous();
                 Err("the issuer refused the token".into())
@@ -122,8 +156,9 @@ impl Process {
         let world = world();
         let token = world.ledger.borrow_mut().log_in();
         world.host(self.id).setting = Some(false);
-        let result =
-            self.layer.set("me", Fetched::new(token, world.scheduler.span(0..600).duration()));
+        let result = self
+            .layer
+            .set("me", Fetched::new(token, world.scheduler.span(0..LONGEST_LIFE).duration()));
         world.scheduler.note(format_args!("the login of {token:?} gives {result:?}"));
         let has_changed_store = world.host(self.id).setting.take() == Some(true);
         if result.is_err() && has_changed_store {
@@ -162,7 +197,7 @@ impl Process {
 }
 
 pub(super) async fn sleep(span: Span) {
-    sleep_until(world().now() + span).await.expect("a simulated alarm can be set");
+    sleep_until(Clock::System.now() + span).await.expect("a simulated alarm can be set");
 }
 
 fn wake(process: ProcessId, index: usize) {

@@ -1,14 +1,16 @@
-//! The clock, the dice, and all that is waiting to run. Its times are whole milliseconds.
+//! The clocks, the dice, and all that is waiting to run. Its times are whole milliseconds.
 
 use std::cell::{Cell, RefCell};
 use std::fmt::{Arguments, Write};
 use std::ops::Range;
+use std::rc::Rc;
 use std::task::Waker;
 
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
 use crate::ManualClock;
+use crate::sys::clock::simulated::HostClocks;
 use crate::sys::simulated::Simulator;
 use crate::sys::time::{Span, Time};
 
@@ -16,8 +18,11 @@ use crate::sys::time::{Span, Time};
 pub(super) type ProcessId = usize;
 
 pub(super) struct Scheduler {
-    now: Cell<Time>,
-    /// The slots' clock, which moves with `now`.
+    /// The true time.
+    now: Rc<Cell<Time>>,
+    /// By [`ProcessId`], since each process has a host of its own.
+    hosts: RefCell<Vec<Rc<HostClocks>>>,
+    /// The clock of some slots, which moves with `now`.
     pub clock: ManualClock,
     dice: RefCell<SmallRng>,
     events: RefCell<Vec<Scheduled>>,
@@ -37,7 +42,8 @@ pub(super) struct Scheduled {
 impl Scheduler {
     pub fn new(seed: u64, keeps_steps: bool) -> Self {
         Self {
-            now: Cell::new(Time::ZERO + Span::millis(1000)),
+            now: Rc::new(Cell::new(Time::ZERO + Span::millis(1000))),
+            hosts: RefCell::default(),
             clock: ManualClock::new(),
             dice: RefCell::new(SmallRng::seed_from_u64(seed)),
             events: RefCell::default(),
@@ -66,6 +72,24 @@ impl Scheduler {
         }
     }
 
+    pub fn clocks_of(&self, process: ProcessId) -> Rc<HostClocks> {
+        let mut hosts = self.hosts.borrow_mut();
+        while hosts.len() <= process {
+            hosts.push(Rc::new(HostClocks::new(Rc::clone(&self.now), self.one_in(2))));
+        }
+        Rc::clone(&hosts[process])
+    }
+
+    /// Steps a host's wall clock forward, which brings its alarms nearer.
+    pub fn step_forward(&self, process: ProcessId, by: Span) {
+        self.clocks_of(process).step_forward(by);
+        for event in self.events.borrow_mut().iter_mut() {
+            if event.process == process && event.alarm.is_some() {
+                event.time = (event.time - by).max(self.now());
+            }
+        }
+    }
+
     pub fn advance_to(&self, time: Time) {
         self.clock.advance((time - self.now()).duration());
         self.now.set(time.max(self.now()));
@@ -89,6 +113,10 @@ impl Scheduler {
 impl Simulator for Scheduler {
     fn now(&self) -> Time {
         self.now.get()
+    }
+
+    fn clocks(&self) -> Rc<HostClocks> {
+        self.clocks_of(self.current.get())
     }
 
     fn random(&self) -> u64 {

@@ -8,9 +8,9 @@ use super::ledger::Excuse;
 use super::process::Process;
 use super::store::Room;
 use super::world::{World, world};
-use crate::Access;
 use crate::sys::time::{Span, Time};
 
+const DAY: Span = Span::millis(24 * 3600 * 1000);
 const WEEKEND: Span = Span::millis(63 * 3600 * 1000);
 
 /// The processes that run until they are killed.
@@ -47,10 +47,22 @@ fn act(daemons: &Daemons) {
     let (id, slot) = (process.id, usize::from(dice.one_in(4)));
     let until = world.now() + dice.span(if dice.one_in(3) { 700..2500 } else { 0..700 });
     match dice.roll(0..100) {
-        0..43 => {
-            let access = Access::new().timeout(dice.span(0..4000).duration());
-            let access = if dice.one_in(5) { access.max_age(Duration::ZERO) } else { access };
-            Rc::clone(&process).spawn(async move { _ = process.get(slot, access).await });
+        0..37 => {
+            let (timeout, wants_new) = (dice.span(0..4000).duration(), dice.one_in(5));
+            Rc::clone(&process)
+                .spawn(async move { _ = process.get(slot, timeout, wants_new).await });
+        }
+        // On files, the host's clock is the store's.
+        37..43 if world.is_on_files => {}
+        37..43 => {
+            let by = if dice.one_in(2) { DAY } else { dice.span(50..5000) };
+            if dice.one_in(3) {
+                dice.note(format_args!("the clock of {id} steps back by {:?}", by.duration()));
+                dice.clocks_of(id).step_back(by);
+            } else {
+                dice.note(format_args!("the clock of {id} steps forward by {:?}", by.duration()));
+                dice.step_forward(id, by);
+            }
         }
         43..45 => {
             dice.note(format_args!("the issuer revokes the login"));
@@ -66,7 +78,7 @@ fn act(daemons: &Daemons) {
         61..66 => dice.after(Span::ZERO, id, move || _ = process.layer.invalidate("me")),
         66..70 => dice.after(Span::ZERO, id, move || match process.slots[slot].peek() {
             Some(token) if token.serial % 2 == 0 => _ = process.slots[slot].reject(&token),
-            _ => process.slots[slot].invalidate(),
+            _ => process.invalidate(slot),
         }),
         70..73 => dice.after(Span::ZERO, id, move || _ = process.layer.flush(Duration::ZERO)),
         73..80 => {
@@ -101,6 +113,10 @@ fn act(daemons: &Daemons) {
                 (until - world.now()).duration()
             ));
             let mut host = world.host(id);
+            if dice.one_in(2) {
+                dice.note(format_args!("its host is suspended"));
+                dice.clocks_of(id).suspend(until - host.stopped_until.max(world.now()));
+            }
             host.stopped_until = until.max(host.stopped_until);
         }
         _ => {
@@ -121,7 +137,7 @@ fn act(daemons: &Daemons) {
 fn run_tool() {
     let tool = Process::start();
     Rc::clone(&tool).spawn(async move {
-        _ = tool.get(0, Access::new().timeout(Duration::from_secs(5))).await;
+        _ = tool.get(0, Duration::from_secs(5), false).await;
         tool.flush().await;
         world().scheduler.note(format_args!("exits"));
         tool.die();
@@ -146,7 +162,7 @@ fn check_the_calm(world: &World, daemons: &[Rc<Process>]) {
         ledger.violate("a call never returned");
     }
     drop(ledger);
-    if is_rotating {
+    if is_rotating && !world.has_bounds {
         world.run_for(WEEKEND);
     }
     // A new process goes first, since a daemon would put back a record that had gone.
@@ -154,7 +170,7 @@ fn check_the_calm(world: &World, daemons: &[Rc<Process>]) {
         let (result, theirs) = (Rc::new(Cell::new(None)), Rc::clone(process));
         let place = Rc::clone(&result);
         process.spawn(async move {
-            place.set(theirs.get(0, Access::new().max_age(Duration::ZERO)).await.ok());
+            place.set(theirs.get(0, Duration::MAX, true).await.ok());
         });
         world.run_for(Span::millis(10_000));
         let (mut ledger, token) = (world.ledger.borrow_mut(), result.get());

@@ -5,6 +5,7 @@ use std::rc::Rc;
 
 use super::ledger::{Excuse, Ledger, Token, TokenCodec};
 use super::network::LateCopy;
+use super::process::{LONGEST_BACKOFF, LONGEST_LIFE};
 use super::scheduler::{ProcessId, Scheduler};
 use super::store::{SimulatedKeys, StoreAnswer, StoreStep};
 use crate::layer::keys::Key;
@@ -35,6 +36,8 @@ pub(super) struct World {
     pub scheduler: Rc<Scheduler>,
     /// The store behaves as `FileStore` does, and otherwise as Redis.
     pub is_on_files: bool,
+    /// Each layer has a `grace` and a limit on renewals, both far longer than a run.
+    pub has_bounds: bool,
     pub ledger: RefCell<Ledger>,
     pub keys: RefCell<SimulatedKeys>,
     /// By [`ProcessId`].
@@ -159,6 +162,10 @@ impl World {
             observer(&before, step, answer, &keys);
         }
 
+        if let StoreStep::Write(free, write) = step {
+            let was_awake = self.host(process).stopped_until == Time::ZERO;
+            self.check_dates(write, free.is_some() && was_awake, keys.now);
+        }
         let is_granted =
             matches!(&result, Ok(StoreAnswer::Reply(reply)) if reply.lease == LeaseState::Granted);
         match (step, &result) {
@@ -177,7 +184,7 @@ impl World {
             }
             (StoreStep::Write(_, Write { record: Some(new), .. }), Ok(_)) => {
                 let (fetched, token) = decode(&new.bytes).expect("the layer writes sound records");
-                self.ledger.borrow_mut().written(fetched, token);
+                self.ledger.borrow_mut().written(fetched, token, self.now());
                 self.host(process)
                     .setting
                     .iter_mut()
@@ -201,6 +208,25 @@ impl World {
         let record = keys.live(Key::Record).and_then(|stored| decode(&stored.bytes));
         self.ledger.borrow_mut().check_record(record);
         result
+    }
+
+    /// Whatever its host's clock has done, a write must be dated by the store's, which shows `now`.
+    /// A record may be dated early after a suspend, or if it was fetched with the store down.
+    fn check_dates(&self, write: &Write, is_exact: bool, now: Time) {
+        let header = write.record.as_ref().and_then(|new| Some(record::decode(&new.bytes)?.0));
+        let rule = match (header, write.pause) {
+            (_, Some((pause, _))) if pause.until > now + Span::millis(LONGEST_BACKOFF) => {
+                "a pause outlasts its backoff"
+            }
+            (Some(it), _) if it.fetched > now || it.expires > now + Span::millis(LONGEST_LIFE) => {
+                "a record is dated in the future"
+            }
+            (Some(it), _) if is_exact && it.arrived < it.fetched => {
+                "a record arrived before its fetch began"
+            }
+            _ => return,
+        };
+        self.ledger.borrow_mut().violate(rule);
     }
 }
 

@@ -1,7 +1,11 @@
 //! The time that a slot goes by: the system's, or a test's.
 
+#[cfg(feature = "shared")]
+mod jumps;
 mod manual;
 mod os;
+#[cfg(test)]
+pub(crate) mod simulated;
 mod timeline;
 
 use std::time::{Duration, SystemTime};
@@ -86,7 +90,7 @@ impl Clock {
     pub fn now(&self) -> Time {
         #[cfg(test)]
         if let (Self::System, Some(simulator)) = (self, super::simulated::simulator()) {
-            return simulator.now();
+            return simulator.clocks().now();
         }
         match self {
             Self::System => system().now(&Native).unwrap_or_else(resync),
@@ -97,11 +101,36 @@ impl Clock {
     /// Costs what [`now`](Self::now) does.
     pub fn moment(&self) -> Moment {
         let time = self.now();
+        #[cfg(test)]
+        if let (Self::System, Some(simulator)) = (self, super::simulated::simulator()) {
+            return Moment { time, suspended: simulator.clocks().timeline.suspended() };
+        }
         let suspended = match self {
             Self::System => SYSTEM.suspended(),
             Self::Manual(clock) => clock.suspended(),
         };
         Moment { time, suspended }
+    }
+
+    /// How much of the time between two readings may not have passed, since the clock
+    /// [jumped](jumps) over it.
+    #[cfg(feature = "shared")]
+    pub fn jumped(&self, from: Time, to: Time) -> Span {
+        #[cfg(test)]
+        if let (Self::System, Some(simulator)) = (self, super::simulated::simulator()) {
+            return simulator.clocks().timeline.jumps.between(from, to);
+        }
+        match self {
+            Self::System => SYSTEM.jumps.between(from, to),
+            Self::Manual(_) => Span::ZERO,
+        }
+    }
+
+    /// How much time has passed for certain since the reading `time`.
+    #[cfg(feature = "shared")]
+    pub fn surely_since(&self, time: Time) -> Span {
+        let now = self.now();
+        (now - time) - self.jumped(time, now)
     }
 
     /// Places a wall-clock time on the timeline, given a reading `now` that was just taken.

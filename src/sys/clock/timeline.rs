@@ -20,6 +20,8 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
+#[cfg(feature = "shared")]
+use super::jumps::Jumps;
 use crate::sys::time::{Span, Time};
 
 const SECOND: Span = Span::millis(1000);
@@ -90,6 +92,8 @@ impl Window {
     }
 }
 
+/// The order is fixed, so that what a hit reads stays in the first cache line.
+#[repr(C)]
 pub(super) struct Timeline {
     seconds: Window,
     coarse: Window,
@@ -97,6 +101,8 @@ pub(super) struct Timeline {
     steady_offset: AtomicU64,
     /// How far the steady clock has run ahead of the awake one.
     steady_lead: AtomicU64,
+    #[cfg(feature = "shared")]
+    pub jumps: Jumps,
 }
 
 impl Timeline {
@@ -107,6 +113,8 @@ impl Timeline {
             wall_offset: AtomicU64::new(0),
             steady_offset: AtomicU64::new(0),
             steady_lead: AtomicU64::new(0),
+            #[cfg(feature = "shared")]
+            jumps: Jumps::new(),
         }
     }
 
@@ -176,12 +184,25 @@ impl Timeline {
 
         // Release, twice: pairs with the Acquire above.
         if by_wall > by_steady {
+            #[cfg(feature = "shared")]
+            self.note_jump(source, Time(steady), by_wall);
             self.steady_offset.fetch_max(by_wall.0 - steady, Release);
         } else if by_steady - by_wall > source.noise() {
             let behind = by_steady.0.saturating_sub(source.wall());
             self.wall_offset.fetch_max(behind, Release);
         }
         by_wall.max(by_steady).min(Time::LAST)
+    }
+
+    /// The first reading only places the timeline, and is no jump.
+    #[cfg(feature = "shared")]
+    #[cold]
+    fn note_jump(&self, source: &impl Source, steady: Time, to: Time) {
+        // Acquire: as in `reconcile`. Another thread may have noted it, and raised the offset, since.
+        let offset = Span(self.steady_offset.load(Acquire));
+        if offset > Span::ZERO && to - (steady + offset) > source.noise() {
+            self.jumps.note(steady + offset, to);
+        }
     }
 }
 
