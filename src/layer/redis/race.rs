@@ -60,30 +60,35 @@ fn key_of(address: &impl Hash) -> u64 {
 
 /// Runs `step` on a thread. It returns once the step has begun or its refusal has been sent, so
 /// that a busy machine does not turn a refusal into a timeout.
+///
+/// If no thread can start, the caller runs the step, since a `flush` may depend on this connect.
 fn start<R: Send + 'static>(
     key: u64,
     deadline: Time,
     results: Weak<Mailbox<io::Result<R>>>,
     step: impl FnOnce() -> io::Result<R> + Send + 'static,
 ) {
-    let started = Mailbox::new();
+    let (refusals, started) = (Weak::clone(&results), Mailbox::new());
     let starting = Arc::downgrade(&started);
-    POOL.submit(0, move |worker: Result<Worker<'_>, &io::Error>| {
-        let refusal = match worker {
-            Err(cause) => format!("no thread could start: {cause}"),
-            Ok(worker) if !worker.set_deadline(key, deadline) => {
-                "earlier connects timed out and are still stuck".to_owned()
-            }
-            Ok(_) => {
-                Mailbox::post(&starting, ());
-                let result = catch_unwind(AssertUnwindSafe(step));
-                return Mailbox::post(&results, result.unwrap_or_else(|_| Err(panicked())));
-            }
-        };
-        Mailbox::post(&results, Err(io::Error::other(refusal)));
-        Mailbox::post(&starting, ());
+    let run = move || {
+        let result = catch_unwind(AssertUnwindSafe(step));
+        Mailbox::post(&results, result.unwrap_or_else(|_| Err(panicked())));
+    };
+    POOL.submit(0, move |worker: Result<Worker<'_>, &io::Error>| match worker {
+        Err(_) => Mailbox::post(&starting, Some(run)),
+        Ok(worker) if !worker.set_deadline(key, deadline) => {
+            let refusal = io::Error::other("earlier connects timed out and are still stuck");
+            Mailbox::post(&refusals, Err(refusal));
+            Mailbox::post(&starting, None);
+        }
+        Ok(_) => {
+            Mailbox::post(&starting, None);
+            run();
+        }
     });
-    started.take_within(THREAD_START);
+    if let Some(run) = started.take_within(THREAD_START).flatten() {
+        run();
+    }
 }
 
 /// A channel that a forked child can wait on. The standard library's channels park the thread. On

@@ -291,3 +291,51 @@ crate::ignored_unless!(
     a_holder_that_is_stopped_keeps_its_lease_and_one_that_dies_does_not,
     "needs `SIGSTOP`"
 );
+
+#[test]
+#[cfg(all(target_os = "linux", target_pointer_width = "64"))]
+fn flush_makes_the_write_itself_if_no_thread_can_start() {
+    super::without_threads(|| {
+        let (directory, issuer) = (Directory::new(), Issuer::default());
+        let (holder, path) = (rotating(&directory), obstacle(&directory));
+        log_in(&holder, 1);
+        assert_eq!(
+            issuer.process_with(&holder, move || fs::create_dir(&path).unwrap()).read(),
+            Ok(2)
+        );
+        let error = holder.flush(SECOND / 2).unwrap_err().to_string();
+        assert!(error.contains("the file store"), "{error}");
+
+        fs::remove_dir(obstacle(&directory)).unwrap();
+        holder.flush(MINUTE).unwrap();
+        assert_eq!(
+            (issuer.process(&rotating(&directory)).read(), issuer.spent()),
+            (Ok(3), vec![1, 2])
+        );
+    });
+}
+
+#[test]
+fn a_discard_that_fails_keeps_the_lease_and_is_made_by_flush() {
+    blocking_and_async(|| {
+        let (directory, issuer) = (Directory::new(), Issuer::default());
+        let (holder, path) = (rotating(&directory), obstacle(&directory));
+        log_in(&holder, 1);
+        let refused = peer(&holder, 0);
+        crate::layer::connect_with_attempt(&refused, &holder, move |attempt| {
+            fs::create_dir(&path)?;
+            attempt.discard_previous();
+            Err("invalid_grant".into())
+        });
+        assert!(refused.read().is_err() && holder.flush(ZERO).is_err());
+        let next_run = issuer.process(&rotating(&directory));
+        assert!(matches!(next_run.get_with(Access::new().timeout(ZERO)), Err(Error::Timeout)));
+
+        fs::remove_dir(obstacle(&directory)).unwrap();
+        holder.flush(MINUTE).unwrap();
+        assert_eq!(
+            (next_run.read(), issuer.spent()),
+            (Err("fetch failed: logged out".into()), vec![])
+        );
+    });
+}

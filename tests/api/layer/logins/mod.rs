@@ -71,3 +71,17 @@ fn assert_is_refused(process: &Fixture) {
         "{error}"
     );
 }
+
+/// Runs `test` in a process in which no thread can start, since no stack is that large.
+#[cfg(all(target_os = "linux", target_pointer_width = "64"))]
+fn without_threads(test: impl FnOnce()) {
+    if std::env::var_os("TEST_NO_THREADS").is_some() {
+        assert!(std::thread::Builder::new().spawn(|| ()).is_err());
+        return test();
+    }
+    let mut command = this_test_again(&test);
+    command.arg("--test-threads=1").env("TEST_NO_THREADS", "1");
+    let output = command.env("RUST_MIN_STACK", (1u64 << 60).to_string()).output().unwrap();
+    let [out, err] = [&output.stdout, &output.stderr].map(|text| String::from_utf8_lossy(text));
+    assert!(output.status.success() && out.contains(" 1 passed"), "{out}{err}");
+}

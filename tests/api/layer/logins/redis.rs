@@ -102,3 +102,24 @@ fn a_login_and_a_logout_are_kept_for_good_unless_there_is_a_grace() {
         assert_eq!(never_expires("invalidated"), for_good);
     }
 }
+
+#[test]
+#[cfg(all(target_os = "linux", target_pointer_width = "64"))]
+#[ignore = "needs redis-server"]
+fn flush_connects_and_writes_if_no_thread_can_start() {
+    super::without_threads(|| {
+        let (server, issuer) = (Arc::new(Mutex::new(Server::start(&[]))), Issuer::default());
+        let (holder, theirs) = (rotating(&server.lock().unwrap()), Arc::clone(&server));
+        log_in(&holder, 1);
+        let process = issuer.process_with(&holder, move || theirs.lock().unwrap().kill());
+        assert_eq!(process.read(), Ok(2));
+
+        let mut server = server.lock().unwrap();
+        server.restart();
+        holder.flush(MINUTE).unwrap();
+        assert_eq!(
+            (issuer.process(&rotating(&server)).read(), issuer.spent()),
+            (Ok(3), vec![1, 2])
+        );
+    });
+}
