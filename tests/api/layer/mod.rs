@@ -23,10 +23,30 @@ mod pinned;
 mod redis;
 #[cfg(all(unix, feature = "redis"))]
 mod server;
+#[cfg(all(
+    target_os = "linux",
+    target_env = "gnu",
+    target_pointer_width = "64",
+    feature = "redis"
+))]
+#[cfg(not(any(freshslot_emulated, target_feature = "crt-static")))]
+mod stepped_clock;
 mod suite;
 
 #[cfg(feature = "file")]
 crate::ignored_unless!(target_os = "linux", fork, "needs `fork` and /proc");
+#[cfg(feature = "redis")]
+crate::ignored_unless!(
+    all(
+        target_os = "linux",
+        target_env = "gnu",
+        target_pointer_width = "64",
+        not(freshslot_emulated),
+        not(target_feature = "crt-static")
+    ),
+    stepped_clock,
+    "needs to preload a library"
+);
 #[cfg(feature = "redis")]
 crate::ignored_unless!(unix, on_redis, "needs to start and signal redis-server");
 #[cfg(feature = "redis")]
