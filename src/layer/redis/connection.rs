@@ -13,6 +13,11 @@ use redis::{
 
 use super::socket::Socket;
 
+/// How rustls tells of a certificate from before X.509 version 3, and of one with no
+/// subjectAltName. Its errors reach us through the redis crate, and the first has no public type.
+pub(super) const OLD_VERSION: &str = "UnsupportedCertVersion";
+const NO_NAMES: &str = "not valid for any names";
+
 pub(super) trait Connection: Send {
     /// Sets the timeout of each read and write.
     fn set_timeout(&mut self, timeout: Duration) -> RedisResult<()>;
@@ -125,5 +130,14 @@ pub(super) fn describe(error: &RedisError, timeout: Duration) -> String {
     if error.code() == Some("MOVED") {
         return "it is a node of a cluster, which needs `RedisStore::cluster`".into();
     }
-    without_arguments(&error.to_string()).to_owned()
+    let text = without_arguments(&error.to_string()).to_owned();
+    let remedy =
+        "sign it again with a subjectAltName that has the server's host name or IP address";
+    if text.contains(OLD_VERSION) {
+        format!("{text}: the server's certificate is not X.509 version 3; {remedy}")
+    } else if text.contains(NO_NAMES) {
+        format!("{text}: a common name does not count, even for `tls_server_name`; {remedy}")
+    } else {
+        text
+    }
 }

@@ -14,7 +14,7 @@ use rustls::{
     ClientConfig, ClientConnection, ConfigBuilder, RootCertStore, StreamOwned, WantsVerifier,
 };
 
-use super::connection::Stream;
+use super::connection::{OLD_VERSION, Stream};
 use super::socket::Socket;
 use crate::sys::crypto::built_in_provider;
 
@@ -106,6 +106,15 @@ fn certificates(pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, &'static str
 fn bad_identity(error: rustls::Error) -> String {
     match error {
         rustls::Error::InconsistentKeys(_) => "the key is not that of the first certificate".into(),
+        // Rustls would call it the peer's certificate.
+        _ if error.to_string().contains(OLD_VERSION) => {
+            "the client's certificate is not X.509 version 3, the only version that rustls reads; \
+             sign it again with an extension, such as `extendedKeyUsage=clientAuth`"
+                .into()
+        }
+        rustls::Error::InvalidCertificate(cause) => {
+            format!("the client's certificate cannot be used: {cause}")
+        }
         _ => format!("the client's certificate or key cannot be used: {error}"),
     }
 }

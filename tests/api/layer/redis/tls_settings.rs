@@ -146,3 +146,51 @@ fn a_bad_setting_is_an_error_that_names_the_cause_and_quotes_nothing() {
         assert_shows_no_key(&format!("{error} {error:?}"), &ca);
     }
 }
+
+/// Signs `name`'s key again as X.509 version 1, which recent releases of openssl do only if told.
+fn sign_as_version_1(ca: &Authority, name: &str, key: &str) {
+    let can_be_told =
+        ca.0.openssl("version")
+            .split(['.', ' '])
+            .skip(1)
+            .take(2)
+            .map(str::parse::<u32>)
+            .map(Result::unwrap_or_default)
+            .ge([3u32, 2]);
+    let option = if can_be_told { "-x509v1" } else { "" };
+    std::fs::write(ca.0.0.join("plain.cnf"), "[req]\ndistinguished_name=name\n[name]\n").unwrap();
+    ca.0.openssl(&format!(
+        "req -x509 -config plain.cnf {option} -key {key}.pem -subj /CN=redis.test -out {name}.pem {}",
+        Authority::SIGNS
+    ));
+    assert!(ca.0.openssl(&format!("x509 -in {name}.pem -text")).contains("Version: 1"));
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn certificates_as_the_guide_of_redis_makes_them_are_refused_with_the_remedy() {
+    let ca = Authority::new();
+    let refusal = || {
+        let server = Single::start(ca.tls());
+        layer(&with_all(server.store(), &ca)).invalidate("key").unwrap_err().to_string()
+    };
+    ca.0.openssl(&format!(
+        "req -x509 -key key.pem -subj /CN=redis.test -addext basicConstraints=CA:FALSE -out cert.pem {}",
+        Authority::SIGNS
+    ));
+    let error = refusal();
+    assert!(
+        error.contains("a common name does not count") && error.contains("with a subjectAltName"),
+        "{error}"
+    );
+
+    sign_as_version_1(&ca, "cert", "key");
+    let error = refusal();
+    assert!(error.contains("the server's certificate is not X.509 version 3"), "{error}");
+
+    sign_as_version_1(&ca, "client", "client-key");
+    let store = RedisStore::open("rediss://127.0.0.1").unwrap();
+    let error = store.tls_identity(ca.pem("client"), ca.pem("client-key")).unwrap_err().to_string();
+    assert!(error.contains("the client's certificate is not X.509 version 3"), "{error}");
+    assert!(!error.contains("peer"), "{error}");
+}
