@@ -17,6 +17,11 @@ pub struct Tokens {
     pub refresh: String,
 }
 
+/// The issuer's word that a refresh token will never work again.
+#[derive(Debug, thiserror::Error)]
+#[error("invalid_grant: the refresh token has been spent or revoked; run `login`")]
+pub struct InvalidGrant;
+
 pub struct Issuer {
     /// It has a file for each refresh token that is not yet spent, and a log.
     directory: PathBuf,
@@ -43,13 +48,24 @@ impl Issuer {
         match fs::remove_file(self.directory.join(token)) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 self.note(&format!("refused {token}"))?;
-                return Err("invalid_grant: the refresh token has been spent; run `login`".into());
+                return Err(InvalidGrant.into());
             }
             result => result?,
         }
         self.note(&format!("spent {token}"))?;
         (self.before_reply)();
         Ok(self.issue()?)
+    }
+
+    /// Stands for an administrator who ends every session.
+    pub fn revoke_all(&self) -> io::Result<()> {
+        for entry in fs::read_dir(&self.directory)? {
+            let entry = entry?;
+            if entry.file_name() != "log" {
+                fs::remove_file(entry.path())?;
+            }
+        }
+        Ok(())
     }
 
     /// `None` stands for a 401.

@@ -1,5 +1,6 @@
 //! A command-line tool whose runs share one login, against an issuer that rotates its refresh
-//! tokens. `session.rs` is the part to copy. With no argument it shows the whole story.
+//! tokens. `session.rs` and `signals.rs` are the parts to copy. With no argument it shows the whole
+//! story.
 //!
 //! ```text
 //! cargo run --example login --features file,json
@@ -8,6 +9,7 @@
 
 mod issuer;
 mod session;
+mod signals;
 #[cfg(all(test, unix))]
 mod tests;
 
@@ -94,11 +96,17 @@ fn tell_story(home: &Path) -> Result<(), BoxError> {
             true,
         )?;
     }
+    Issuer::new(home.join("issuer"), LIFETIME).revoke_all()?;
+    thread::sleep(LIFETIME);
+    show("The issuer has revoked the login, which the next refresh finds out.", 1, "call", false)?;
+    show("Later runs do not send that token again.", 1, "call", false)?;
+    show("The user logs in again.", 1, "login", true)?;
     show("A logout holds for every process.", 1, "logout", true)?;
     show("So the next run has nothing to refresh.", 1, "call", false)?;
 
     let log = Issuer::new(home.join("issuer"), LIFETIME).log()?;
     println!("The issuer's log:");
     log.lines().for_each(|line| println!("  {line}"));
-    if log.contains("refused") { Err("a refresh token was sent twice".into()) } else { Ok(()) }
+    let refusals = log.matches("refused").count();
+    if refusals > 1 { Err("a refresh token was sent twice".into()) } else { Ok(()) }
 }

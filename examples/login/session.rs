@@ -3,11 +3,13 @@
 use std::path::Path;
 use std::time::Duration;
 
-use freshslot::{Attempt, BoxError, Fetched, FileStore, Json, Layer, Policy, Slot};
+use freshslot::{Attempt, BoxError, Fetched, FileStore, Json, Layer, Policy, Slot, Snapshot};
 
-use crate::issuer::{Issuer, Tokens};
+use crate::issuer::{InvalidGrant, Issuer, Tokens};
+use crate::signals::DeferredSignals;
 
 pub const KEY: &str = "default";
+const SAVE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Session {
     pub issuer: Issuer,
@@ -38,29 +40,50 @@ impl Session {
 
     /// Calls the API. If that refuses the access token, the call is made once more with a new one.
     pub fn call(&self) -> Result<String, BoxError> {
-        let get = || self.slot.get(|attempt| self.layer.fetch(KEY, attempt, |at| self.refresh(at)));
-        let tokens = get()?;
+        let tokens = self.tokens()?;
         if let Some(answer) = self.issuer.call_api(&tokens.access) {
             return Ok(answer);
         }
         self.slot.reject(&tokens);
         // Within a second of the last rejection the tokens stay, to spare the issuer.
-        let next = Some(get()?).filter(|next| next.access != tokens.access);
+        let next = Some(self.tokens()?).filter(|next| next.access != tokens.access);
         let answer = next.and_then(|next| self.issuer.call_api(&next.access));
         Ok(answer.ok_or("the API refused a new access token")?)
+    }
+
+    /// Ctrl-C works at once while this waits for another run's refresh. During its own refresh, it
+    /// takes effect when the new tokens are stored, so give a real issuer's requests a timeout.
+    fn tokens(&self) -> Result<Snapshot<Tokens>, BoxError> {
+        let mut deferred = None;
+        let tokens = self.slot.get(|attempt| {
+            self.layer.fetch(KEY, attempt, |attempt| {
+                deferred = Some(DeferredSignals::begin());
+                self.refresh(attempt)
+            })
+        });
+        if deferred.is_some() {
+            // If this fails, `close` tries again and reports it.
+            _ = self.layer.flush(SAVE_TIMEOUT);
+        }
+        Ok(tokens?)
     }
 
     /// The refresh token must come from `previous()`, which is read under the lease.
     fn refresh(&self, attempt: &Attempt<'_, Tokens>) -> Result<Fetched<Tokens>, BoxError> {
         let previous = attempt.previous().ok_or("not logged in; run `login`")?;
-        let (tokens, lifetime) = self.issuer.refresh(&previous.refresh)?;
+        let (tokens, lifetime) = self.issuer.refresh(&previous.refresh).inspect_err(|error| {
+            // This logs every run out. After any other error the token may still be good.
+            if error.is::<InvalidGrant>() {
+                attempt.discard_previous();
+            }
+        })?;
         Ok(Fetched::new(tokens, lifetime))
     }
 
     /// Call it before the process exits, even after an error: a new refresh token that has not
     /// reached the store would be lost, and the login with it.
     pub fn close(self) -> Result<(), BoxError> {
-        let flushed = self.layer.flush(Duration::from_secs(10));
+        let flushed = self.layer.flush(SAVE_TIMEOUT);
         flushed.map_err(|cause| format!("the login could not be saved: {cause}").into())
     }
 }

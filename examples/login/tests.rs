@@ -20,7 +20,7 @@ const LIFETIME: Duration = Duration::from_secs(3600);
 /// So short that a stopped holder outlasts it many times over.
 const LEASE: Duration = Duration::from_millis(100);
 
-/// One run of the tool, which also has the commands `expire` and `call-and-stop`.
+/// One run of the tool, which also has the commands `expire`, `call-and-stop` and `call-and-signal`.
 fn tool(home: &Path, command: &str) -> Result<(), BoxError> {
     // SAFETY: neither call takes a pointer.
     unsafe {
@@ -35,6 +35,14 @@ fn tool(home: &Path, command: &str) -> Result<(), BoxError> {
         "call-and-stop" => {
             // SAFETY: it takes no pointer.
             session.issuer.before_reply = || _ = unsafe { libc::raise(libc::SIGSTOP) };
+            run(session, "call")
+        }
+        "call-and-signal" => {
+            // SAFETY: neither call takes a pointer.
+            session.issuer.before_reply = || unsafe {
+                libc::kill(libc::getpid(), libc::SIGINT);
+                libc::raise(libc::SIGTERM);
+            };
             run(session, "call")
         }
         _ => run(session, command),
@@ -191,4 +199,18 @@ fn no_refresh_token_is_sent_twice() {
     home.run("expire");
     assert_all_use_one_token(home.start_calls());
     assert_eq!(home.refreshes(), 7);
+
+    // Signals that come while the issuer has the token end the run, but not before it has the next.
+    home.run("expire");
+    assert_all_fail(vec![home.start("call-and-signal")], "signal");
+    home.run("expire");
+    assert_all_use_one_token(home.start_calls());
+    assert_eq!(home.refreshes(), 9);
+
+    // A revoked token is sent once.
+    home.run("expire");
+    Issuer::new(home.0.join("issuer"), LIFETIME).revoke_all().unwrap();
+    assert_all_fail(vec![home.start("call")], "invalid_grant");
+    assert_all_fail(home.start_calls(), "not logged in");
+    assert_eq!(home.refreshes(), 10);
 }
