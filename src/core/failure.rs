@@ -77,7 +77,8 @@ impl<T> Locked<'_, T> {
         // After a `set`, the waiters have that value, or have come too late for this fetch.
         if !meanwhile.set {
             let end = meanwhile.invalidated.unwrap_or(self.inner.waiters.next_id());
-            self.deliver(end, |waiter| delivery(waiter < ended.next_waiter));
+            let asked_origin = !fetch.flight.layer.met_shared_pause();
+            self.deliver(end, |waiter| delivery(asked_origin && waiter < ended.next_waiter));
         }
         // With a usable value, the calls that wait for their turn have an answer too.
         self.effects.keeps_turns = usable_until.is_none();

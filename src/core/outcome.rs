@@ -68,7 +68,7 @@ impl<T> Outcome<T> {
 
     pub(super) fn error(&self) -> Option<&Error> {
         match self {
-            Self::Failed(error) | Self::Layer(LayerOutcome::Fallback(error, _)) => Some(error),
+            Self::Failed(error) | Self::Layer(LayerOutcome::Stale(error, _)) => Some(error),
             _ => None,
         }
     }

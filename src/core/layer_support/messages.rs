@@ -87,6 +87,7 @@ pub(crate) struct LayerSignals {
     /// In a check during a pause, that pause's [`PauseChecks::since`].
     pub paused_since: Option<Time>,
     pause_has_ended: AtomicBool,
+    met_shared_pause: AtomicBool,
     /// For a pause after this fetch: the time between its checks, and [`PauseChecks::since`]. The
     /// second is zero for no checks.
     pause_checks: [AtomicU64; 2],
@@ -104,6 +105,15 @@ impl LayerSignals {
 
     pub fn end_pause(&self) {
         self.pause_has_ended.store(true, Relaxed);
+    }
+
+    /// Whether the fetch failed only because the fleet has paused, which is no answer to a reload.
+    pub fn met_shared_pause(&self) -> bool {
+        self.met_shared_pause.load(Relaxed)
+    }
+
+    pub fn set_met_shared_pause(&self) {
+        self.met_shared_pause.store(true, Relaxed);
     }
 
     /// Should this fetch fail, its pause is to have a check `every` so often, for a record that is
@@ -165,7 +175,7 @@ pub(crate) enum LayerAnswer<T> {
     Checked,
     /// The fetch failed, but found an older value to serve. Nothing looks at the error after a
     /// panic, so it need not cost `Fetched` its auto traits.
-    Fallback(T, AssertUnwindSafe<BoxError>),
+    Stale(T, AssertUnwindSafe<BoxError>),
 }
 
 /// What an entry keeps for a layer.

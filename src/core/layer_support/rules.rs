@@ -35,7 +35,7 @@ pub(crate) enum LayerOutcome<T> {
     Deferred(Time),
     /// Check again at this time.
     Checked(Time),
-    Fallback(Error, Arc<Entry<T>>),
+    Stale(Error, Arc<Entry<T>>),
 }
 
 impl<T> LayerOutcome<T> {
@@ -49,9 +49,7 @@ impl<T> LayerOutcome<T> {
         match answer {
             LayerAnswer::Deferred(wait) => Self::Deferred(now + clock.in_real_time(wait)),
             LayerAnswer::Checked => Self::Checked(now + check_after),
-            LayerAnswer::Fallback(value, error) => {
-                Self::Fallback(Error::fetch(error.0), entry(value))
-            }
+            LayerAnswer::Stale(value, error) => Self::Stale(Error::fetch(error.0), entry(value)),
         }
     }
 
@@ -80,7 +78,9 @@ impl<T> Locked<'_, T> {
         LayerContext {
             real_start: self.settings.clock.real(now),
             previous_revision: previous.map(|entry| entry.revision()),
-            usable_until: self.held().map_or(Time::ZERO, |it| it.times.usable_until(policy, true)),
+            usable_until: self
+                .real_value()
+                .map_or(Time::ZERO, |it| it.times.usable_until(policy, true)),
             invalidated_at: self.inner.invalidated_at.max(of_any_key),
         }
     }
@@ -175,7 +175,8 @@ impl<T> Locked<'_, T> {
         }
     }
 
-    /// Does what `outcome` asks for, once its fetch has `ended`. A fallback then fails as usual.
+    /// Does what `outcome` asks for, once its fetch has `ended`. A fetch that brought a stale
+    /// record then fails as usual.
     pub fn apply_layer_outcome(&mut self, ended: &Running<T>, outcome: &LayerOutcome<T>) {
         let Meanwhile { set, expired, invalidated, .. } = ended.meanwhile;
         match outcome {
@@ -191,8 +192,8 @@ impl<T> Locked<'_, T> {
                     layer.at = *next;
                 }
             }
-            LayerOutcome::Fallback(..) if expired || invalidated.is_some() => {}
-            LayerOutcome::Fallback(_, entry) => self.replace_previous(entry),
+            LayerOutcome::Stale(..) if expired || invalidated.is_some() => {}
+            LayerOutcome::Stale(_, entry) => self.replace_previous(entry),
         }
     }
 }

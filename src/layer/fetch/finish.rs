@@ -186,6 +186,7 @@ impl<T> LayerFetch<'_, T> {
     pub(super) fn paused(&self, Pause { failures, until, .. }: Pause) -> BoxError {
         let left = (until - self.store_time()).duration();
         self.attempt.retry_after(left);
+        self.attempt.context.flight.layer.set_met_shared_pause();
         format!(
             "the origin was not asked: the fleet has paused for another {left:.1?} after a failed \
              fetch ({failures} in a row)"

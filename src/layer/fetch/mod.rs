@@ -205,7 +205,12 @@ impl<'a, T> LayerFetch<'a, T> {
 
     fn running_pause(&self) -> Option<Pause> {
         let reply = &self.reading.as_ref()?.reply;
-        reply.pause.filter(|pause| reply.now < pause.until)
+        reply.pause.filter(|pause| reply.now < pause.until && !self.is_reload())
+    }
+
+    /// A reload is held back by no pause, and takes no record from before its call.
+    fn is_reload(&self) -> bool {
+        self.attempt.context.flight.layer.requirements.limits.reload
     }
 
     /// The failures in a row so far: the fleet's, if it keeps count.

@@ -74,12 +74,13 @@ impl<T> LayerFetch<'_, T> {
         let (policy, now) = (&self.attempt.settings.policy, self.attempt.settings.clock.now());
         let stale = self.take_record(|times, bytes| {
             now < times.usable_until(policy, true)
+                && !self.is_reload()
                 && !self.attempt.context.flight.discards_previous()
                 && !self.is_rejected(bytes)
         });
         match stale {
             Some(Fetched { body: Body::New(value), life, refresh_after, layer }) => {
-                let body = Body::Layer(LayerAnswer::Fallback(value, AssertUnwindSafe(error)));
+                let body = Body::Layer(LayerAnswer::Stale(value, AssertUnwindSafe(error)));
                 Ok(Fetched { body, life, refresh_after, layer })
             }
             _ => Err(error),

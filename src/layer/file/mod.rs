@@ -9,7 +9,7 @@ use std::fs::File;
 use std::io::{self, ErrorKind, Read as _};
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 use std::{fmt, mem};
 
 use self::directory::{Directory, GroupLock, group};
@@ -19,7 +19,7 @@ use super::state::StoreState;
 use super::steps::{self, KeySet, Stored};
 use super::store::{Invalidate, Marker, Protocol, Read, Reply, Store, Write};
 use crate::core::observe::report;
-use crate::sys::clock::Clock;
+use crate::sys::clock::{Clock, since_epoch};
 use crate::sys::fs::{is_locked, lock_new};
 use crate::sys::process;
 use crate::sys::sync::{Mutex, MutexGuard, lock};
@@ -78,7 +78,7 @@ struct Notes {
 }
 
 fn wall_clock() -> Time {
-    Time::ZERO + Span::since_epoch(SystemTime::now())
+    Time::ZERO + since_epoch()
 }
 
 impl FileStore {

@@ -60,6 +60,7 @@ macro_rules! on_every_store {
 mod changes;
 mod failures;
 mod leases;
+mod reloads;
 mod rotating;
 
 /// An empty database of the server that the tests were given.
