@@ -20,7 +20,8 @@ const LIFETIME: Duration = Duration::from_secs(3600);
 /// So short that a stopped holder outlasts it many times over.
 const LEASE: Duration = Duration::from_millis(100);
 
-/// One run of the tool, which also has the commands `expire`, `call-and-stop` and `call-and-signal`.
+/// One run of the tool, which also has the commands `expire`, `call-and-stop` and
+/// `call-and-signal`.
 fn tool(home: &Path, command: &str) -> Result<(), BoxError> {
     // SAFETY: neither call takes a pointer.
     unsafe {
@@ -146,8 +147,8 @@ fn assert_all_fail(runs: Vec<Run>, cause: &str) {
 fn no_refresh_token_is_sent_twice() {
     if let (Some(home), Ok(command)) = (env::var_os("LOGIN_HOME"), env::var("LOGIN_COMMAND")) {
         let result = tool(Path::new(&home), &command).inspect_err(|error| eprintln!("{error}"));
-        // `setuid` signals the main thread, whose signal stack `process::exit` could unmap while the
-        // handler is still on it.
+        // `setuid` signals the main thread, whose signal stack `process::exit` could unmap while
+        // the handler is still on it.
         // SAFETY: it takes no pointer, and each line of output has been written.
         unsafe { libc::_exit(result.is_err().into()) };
     }

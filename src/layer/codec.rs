@@ -30,15 +30,15 @@ pub trait Codec<T> {
     ///
     /// # Errors
     ///
-    /// An error fails the fetch, since it means a bug in the codec.
+    /// An error here fails the fetch, since it points to a bug in the codec.
     fn encode(&self, value: &T) -> Result<Vec<u8>, BoxError>;
 
     /// The value in `bytes`.
     ///
     /// # Errors
     ///
-    /// An error makes the record a miss, so it is replaced. Its text is never logged, because it
-    /// could quote the value.
+    /// After an error here the record counts as missing, and the next fetch replaces it. The
+    /// error's text is never logged, because it could quote the value.
     fn decode(&self, bytes: &[u8]) -> Result<T, BoxError>;
 
     /// What a layer calls: the bytes of `value`, or `None` if they are over the limit.

@@ -3,7 +3,8 @@
 //! A request that got no reply may still be on its way, and may reach the server at any later time.
 //! So a request that could do harm then has a deadline by the store's clock, and two rules hold:
 //!
-//! 1. The server does nothing with a copy that arrives after its deadline, and replies with its time.
+//! 1. The server does nothing with a copy that arrives after its deadline, and replies with its
+//!    time.
 //! 2. A call that has sent a copy in vain does not return before that copy's deadline.
 //!
 //! So a copy either acts during its call or never acts. A call whose request was refused sends a

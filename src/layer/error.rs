@@ -9,10 +9,14 @@ use crate::sys::time::Time;
 
 /// Why [`Layer::set`](crate::Layer::set), [`invalidate`](crate::Layer::invalidate) or
 /// [`flush`](crate::Layer::flush) failed, or why a [`rotating`](crate::Layer::rotating) layer did
-/// not call its fetcher. If the store's reply was lost, the change may have been made even so.
-/// The calls are safe to repeat, but for a `set` of a token that has been spent since.
+/// not call its fetcher.
 ///
-/// It shows no key and no password. If a [`Codec`](crate::Codec) failed, `source()` is its error.
+/// If it was only the store's reply that was lost, the change has been made despite the error. You
+/// can safely repeat the call, except for a `set` of a single-use token that may have been used
+/// since.
+///
+/// The error shows no key and no password. If a [`Codec`](crate::Codec) failed, `source()` is its
+/// error.
 #[derive(Clone, thiserror::Error)]
 #[error("{message}")]
 pub struct StoreError {

@@ -13,8 +13,9 @@ use crate::sys::clock::Clock;
 use crate::sys::sync::{Mutex, lock};
 use crate::sys::time::{self, Span, Time};
 
-/// A [`Store`] inside the process, for tests and for sharing between slots. Clones share it. Its
-/// clock is the system's. [`Layer`](crate::Layer) has an example.
+/// A [`Store`] inside one process, for tests and for sharing a value between slots. Its clones
+/// share the same records, and it goes by the system's clock. [`Layer`](crate::Layer) has an
+/// example.
 #[derive(Clone, Default)]
 pub struct MemoryStore {
     contents: Arc<Mutex<Contents>>,

@@ -1,7 +1,28 @@
-//! A second level that processes share. It is only a fetcher, so a hit never sees it.
+//! A second level of caching that processes share. It runs inside a slot's fetcher, so a hit never
+//! sees it. It also needs a few things from the core that other fetchers do not, and those are in
+//! `core/layer_support/`.
 //!
 //! [`fetch`] is the one loop. It reaches a store through a [`client`], by the protocol in
-//! [`store`]. [`keys`] and [`record`] are the formats.
+//! [`store`]. The [`outbox`] keeps each fetched value until the store has it. A [`deadline`] makes
+//! a late copy of a request harmless, and [`store_clock`] converts between the store's time and the
+//! host's. [`keys`] and [`record`] are the stored formats.
+//!
+//! [`Layer::rotating`] changes the behaviour of these files:
+//!
+//! | file | with `rotating` |
+//! | --- | --- |
+//! | `mod.rs` | sets the option |
+//! | `options.rs` | makes the grace endless, and renews or lengthens the lease without limit |
+//! | `client.rs` | carries the option, and keeps an invalidation for good |
+//! | `set.rs` | takes the lease, so that no fetch begins between its read and its write |
+//! | `fetch/mod.rs` | calls the fetcher only under a confirmed lease, once earlier values are stored |
+//! | `fetch/previous.rs` | gives no `previous()` if a newer record cannot be decoded |
+//! | `fetch/finish.rs` | invalidates the record that the fetcher discards |
+//! | `outbox/mod.rs` | stores a token's successor before the next fetch, in `prepare_to_rotate` |
+//! | `outbox/items.rs` | drops no value to make room |
+//! | `outbox/unsent.rs` | keeps the lease after a failed write, and gives no value up for its age |
+//! | `lease.rs`, `steps.rs`, `file/mod.rs` | free no lease for a failed write that asks to keep it |
+//! | `store.rs`, `redis/*.lua` | have the requests for all that: `takes_over`, `for_good` and `Discard` |
 
 mod client;
 mod codec;
@@ -56,13 +77,16 @@ pub use self::store::Store;
 use crate::sys::time::Span;
 use crate::{Attempt, BoxError, Fetched};
 
-/// Wraps a fetcher so that one process fetches for a whole fleet. Needs the feature `shared`.
+/// Lets many processes share one fetch, through a [`Store`]. Needs the feature `shared`.
 ///
-/// It works under any slot or cache. Every process sees the same expiry, because records are
-/// ordered, aged and expired by the store's clock. A store that fails costs a bounded delay and a
-/// log line, and by default never a failed call.
+/// Call [`fetch`](Self::fetch) from the fetcher of any slot or cache. It gives the store's
+/// *record*, which is the value that some process fetched last, if that is good enough. Otherwise
+/// it takes the *lease*, which is the right to fetch for all the processes, and runs your function.
 ///
-/// With the store down, or a fetch that outlasts its [`lease`](Self::lease), fetches can overlap.
+/// Every process sees the same expiry, because records are dated by the store's clock. If the store
+/// fails, that costs a limited delay and a log line, and by default it never fails a call.
+///
+/// Two fetches can overlap if the store is down, or if a fetch outlasts its [`lease`](Self::lease).
 /// For a value that must not be fetched twice, such as a single-use refresh token, turn on
 /// [`rotating`](Self::rotating).
 ///
@@ -87,10 +111,11 @@ pub struct Layer<T> {
 }
 
 impl<T> Layer<T> {
-    /// A layer whose keys are apart from those of any other `namespace`, whatever bytes they hold.
+    /// Makes a layer on `store`. Its keys never collide with those of another `namespace`, whatever
+    /// bytes either holds.
     ///
-    /// Give each schema of `T` its own namespace. Two releases that cannot decode each other's
-    /// values would otherwise keep replacing each other's records.
+    /// Give each schema of `T` its own namespace. Otherwise two releases of your program that
+    /// cannot decode each other's values would keep replacing each other's records.
     #[must_use]
     pub fn new(
         store: impl Store,
@@ -113,21 +138,25 @@ impl<T> Layer<T> {
         Self { options }
     }
 
-    /// For a value whose fetch spends the previous one, such as a login with a refresh token that
-    /// works once. Every process that shares the value must turn it on.
+    /// Keeps fetches from overlapping, for a value that can be refreshed only once, such as a login
+    /// with a single-use refresh token. Every process that shares the value must turn this on.
     ///
-    /// - The fetcher is called only under a lease that the store has granted. Otherwise the fetch
-    ///   fails with a [`StoreError`], and the slot serves what its policy allows.
-    /// - The lease lasts until the fetcher's value is stored. On files that is for as long as the
-    ///   holder lives, even if it is stopped, and elsewhere by renewal.
-    ///   [`renew_lease`](Self::renew_lease) and [`abandon_after`](crate::Policy::abandon_after)
-    ///   bound that if they are set.
-    /// - A record and an invalidation are kept until they are replaced, unless
-    ///   [`grace`](Self::grace) is set.
+    /// - The fetcher is called only while this process has the lease. If the store cannot grant the
+    ///   lease, the fetch fails with a [`StoreError`], and the slot serves what its policy allows.
+    /// - The lease lasts until the fetcher's value is stored. On files it lasts for as long as the
+    ///   process lives, even if that is stopped, and in the other stores it is renewed. If you set
+    ///   [`renew_lease`](Self::renew_lease) or [`abandon_after`](crate::Policy::abandon_after),
+    ///   they limit that time.
+    /// - A record or an invalidation is kept until it is replaced, unless you set
+    ///   [`grace`](Self::grace).
+    /// - If the fetcher calls [`discard_previous`](Attempt::discard_previous) and fails, the record
+    ///   that it was given is invalidated for every process, so that none sends a revoked token
+    ///   again. A newer record stays.
     ///
     /// Log in with [`set`](Self::set), log out with [`invalidate`](Self::invalidate), and call
-    /// [`flush`](Self::flush) before the process exits. `docs/shared-layer.md` lists the few ways in
-    /// which a login can still be lost, such as a holder that dies before its write.
+    /// [`flush`](Self::flush) before the process exits. A login can still be lost in a few ways,
+    /// for example if a signal kills the process before it has stored the new token. The manual's
+    /// page on the shared layer, `docs/shared-layer.md`, lists them all.
     ///
     /// ```
     /// # #[cfg(feature = "json")] {
@@ -153,90 +182,100 @@ impl<T> Layer<T> {
         self
     }
 
-    /// How long one process may fetch before another takes over. The default is 10 seconds. Make
-    /// it longer than the fetcher's own timeout, or use [`renew_lease`](Self::renew_lease).
+    /// Sets how long one process may fetch before another takes over. The default is 10 seconds.
+    /// Make it longer than the fetcher's own timeout, or use [`renew_lease`](Self::renew_lease).
     #[must_use]
     pub fn lease(mut self, length: Duration) -> Self {
         self.options.lease = Span::of(length);
         self
     }
 
-    /// While its fetcher runs, the holder renews the lease, for `up_to` at most. So a lease can be
-    /// short, for a quick takeover from a dead holder, and a fetch long.
+    /// Makes a process renew its lease while its fetcher runs, for `up_to` at most. The lease can
+    /// then be short, so that another process soon takes over after a crash, and a fetch can still
+    /// be long.
     ///
-    /// A holder that finds its lease lost sees [`is_cancelled`](Attempt::is_cancelled). If its
-    /// fetcher then gives up, the call gets what the next holder fetches, or with no such holder,
-    /// the fetcher's error. Renewals are made by the store's threads, at each third of the lease, and
-    /// end at [`abandon_after`](crate::Policy::abandon_after).
+    /// The store's threads renew the lease each time that a third of it has passed. They also stop
+    /// at [`abandon_after`](crate::Policy::abandon_after).
+    ///
+    /// If the lease is lost, the fetcher sees [`is_cancelled`](Attempt::is_cancelled). If the
+    /// fetcher then gives up, the call gets the value that the lease's next holder fetches. If
+    /// there is no such holder, it gets the fetcher's error.
     #[must_use]
     pub fn renew_lease(mut self, up_to: Duration) -> Self {
         self.options.renew_up_to = Some(Span::of(up_to));
         self
     }
 
-    /// Makes a failed fetch leave its pause in the store: the policy's backoff for the fleet's
-    /// count of failures, or [`retry_after`](Attempt::retry_after) if that is longer.
+    /// Makes a failed fetch pause every process that has this option. The pause is the policy's
+    /// backoff for the count of failures in all of them, or [`retry_after`](Attempt::retry_after)
+    /// if that is longer.
     ///
-    /// Until it ends, no process with this option calls the origin. Each serves what its policy
-    /// allows, or fails at once with an error that says so. No error's text is stored.
+    /// Until the pause ends, none of them calls its fetcher, except for a
+    /// [reload](crate::Access::reload). Each serves what its policy allows, or fails at once with
+    /// an error that tells of the pause. The text of the original error is not stored.
     #[must_use]
     pub fn share_pauses(mut self) -> Self {
         self.options.share_pauses = true;
         self
     }
 
-    /// Makes a held value due for a recheck of the store every `interval`, so that
-    /// [`set`](Self::set) and [`invalidate`](Self::invalidate) reach this process before its value
-    /// expires. A caller or a background type's thread makes it, as with a refresh.
+    /// Makes a slot recheck the store every `interval`, so that a [`set`](Self::set) or an
+    /// [`invalidate`](Self::invalidate) reaches this process before its value expires. The recheck
+    /// is made by whoever would make a refresh: a caller, or the thread or task of a background
+    /// type.
     ///
-    /// A recheck is one read. A newer record is taken, and the origin is asked only if the value
-    /// was invalidated. An absent record or a store that is down changes nothing. Expiry never
-    /// moves, no `min_interval` is spent, and [`Status`](crate::Status) counts no fetch.
+    /// A recheck is one read of the store. The slot takes a newer record, and runs your fetcher
+    /// only if its value has been invalidated. If there is no record, or the store is down, nothing
+    /// changes. A recheck moves no expiry and does not use up `min_interval`.
+    /// [`Status`](crate::Status) counts it as a fetch only if it runs your fetcher.
     ///
-    /// Rechecks go on during the pause after a failed fetch, even if nothing is held, and a new
-    /// record ends that pause.
+    /// Rechecks go on during the pause after a failed fetch, even if the slot holds nothing, and a
+    /// new record ends that pause. But a call that waits out the pause because of
+    /// [`give_up_after`](crate::Access::give_up_after) starts no recheck while it waits.
     #[must_use]
     pub fn recheck_every(mut self, interval: Duration) -> Self {
         self.options.recheck_every = Span::of(interval);
         self
     }
 
-    /// How long a record outlives its expiry, to be the next fetcher's
-    /// [`previous`](Attempt::previous). The default is 24 hours, or with
-    /// [`rotating`](Self::rotating), until it is replaced.
+    /// Sets how long the store keeps a record after its value has expired. Meanwhile the record can
+    /// be the next fetcher's [`previous`](Attempt::previous), or be served as stale. The default is
+    /// 24 hours. With [`rotating`](Self::rotating), the default is to keep the record until it is
+    /// replaced.
     #[must_use]
     pub fn grace(mut self, length: Duration) -> Self {
         self.options.grace = Some(Span::of(length));
         self
     }
 
-    /// Gives the store's record for `key` if it will do. Otherwise it runs `fetcher` under the
-    /// lease, and stores the result. Return what it gives from your own fetcher.
+    /// Gives the store's record for `key` if that is acceptable. Otherwise it takes the lease, runs
+    /// `fetcher`, and stores the result. Call it from a slot's fetcher, and return what it gives.
     ///
-    /// A record will do if it is unexpired, is newer than what the slot holds or has rejected,
-    /// meets the built-in [`Access`](crate::Access) rules of the call, and was fetched after the
-    /// last `expire`, `invalidate` or `clear`.
+    /// A record is acceptable if it has not expired, is newer than the value that the slot holds or
+    /// has rejected, and meets the call's built-in [`Access`](crate::Access) rules. Its fetch must
+    /// also have begun after the slot's last `expire`, `invalidate` or `clear`.
     ///
-    /// While another process has the lease, a caller with a usable value keeps that, which is no
-    /// failure. Any other waits for the record, within its timeout.
+    /// While another process has the lease, a caller that has a usable value keeps that value, and
+    /// no failure is counted. Any other caller waits for the new record, within its timeout.
     ///
-    /// `fetcher` gets the newer of the held value and the record as its `previous()`, even one
-    /// that has expired or was rejected. If it fails, a record that has expired is served as stale
-    /// where [`stale_if_error`](crate::Policy::stale_if_error) allows. The result is then `Ok`, but
-    /// it carries the error, which the slot counts and reports as usual.
+    /// The `previous()` of `fetcher` is the newer of the slot's value and the record, even if that
+    /// has expired or was rejected. If `fetcher` fails, an expired record is served as stale for as
+    /// long as [`stale_if_error`](crate::Policy::stale_if_error) allows. The result is then `Ok`,
+    /// but it carries the error, which the slot counts and reports as usual.
     ///
-    /// A write that fails is tried again in the background; see [`flush`](Self::flush). A key or an
-    /// encoded value of more than 4 MiB is logged, and served by this process only.
+    /// A write that fails is tried again in the background, as [`flush`](Self::flush) describes. A
+    /// key or an encoded value of more than 4 MiB is logged, and the value is served by this
+    /// process only.
     ///
     /// # Errors
     ///
-    /// The error of `fetcher` or of [`Codec::encode`], or one that tells of a
-    /// [shared pause](Self::share_pauses). With [`rotating`](Self::rotating), a [`StoreError`] if
-    /// the store does not grant the lease.
+    /// It returns the error of `fetcher` or of [`Codec::encode`], or an error that tells of a
+    /// [shared pause](Self::share_pauses). With [`rotating`](Self::rotating), it returns a
+    /// [`StoreError`] if the store cannot grant the lease.
     ///
     /// # Panics
     ///
-    /// If `fetcher` or the codec does. The lease is freed.
+    /// It panics if `fetcher` or the codec does, and then frees the lease.
     pub fn fetch(
         &self,
         key: impl AsRef<[u8]>,
@@ -251,11 +290,11 @@ impl<T> Layer<T> {
         }
     }
 
-    /// As [`fetch`](Self::fetch), with an async fetcher. Needs the feature `async`.
+    /// Does what [`fetch`](Self::fetch) does, with an async fetcher. Needs the feature `async`.
     ///
-    /// The store's I/O runs on the store's own threads, so it works on any runtime and blocks
-    /// none. Dropping the future at any point frees its lease. Once the fetcher
-    /// has returned a value, that is stored even if the future is dropped.
+    /// The store's own threads make its calls, so this works on any runtime and blocks none. If you
+    /// drop the future, its lease is freed. A value that the fetcher has already returned is still
+    /// stored.
     ///
     /// ```
     /// # #[cfg(feature = "json")] {
@@ -265,15 +304,13 @@ impl<T> Layer<T> {
     ///
     /// async fn token(layer: &Layer<String>) -> Result<Snapshot<String>, Error> {
     ///     TOKEN.get_async(async |attempt| {
-    ///         layer.fetch_async("billing", attempt, async |_| Ok(Fetched::forever("t1".into()))).await
-    ///     }).await
-    /// }
-    /// # }
+    ///         layer.fetch_async("billing", attempt, async |_|
+    ///         Ok(Fetched::forever("t1".into()))).await }).await } # }
     /// ```
     ///
     /// # Errors
     ///
-    /// As [`fetch`](Self::fetch).
+    /// It returns the same errors as [`fetch`](Self::fetch).
     #[cfg(feature = "async")]
     pub async fn fetch_async(
         &self,
@@ -284,12 +321,13 @@ impl<T> Layer<T> {
         LayerFetch::new(&self.options, key.as_ref(), attempt, Mode::Async).run(fetcher).await
     }
 
-    /// Publishes a value, such as a token from an interactive login, as the newest record. No fetch
+    /// Stores a value as the newest record, such as a token from an interactive login. No fetch
     /// that began before the call overwrites it, and it ends a [shared pause](Self::share_pauses).
-    /// [`Fetched::unchanged`] renews the record that is there.
+    /// With [`Fetched::unchanged`], it renews the record that is there.
     ///
-    /// Each process, this one too, takes it at its next refresh or [recheck](Self::recheck_every).
-    /// The call blocks for two round trips to the store, so async code should use `spawn_blocking`.
+    /// Each process, including this one, takes the record at its next refresh or
+    /// [recheck](Self::recheck_every). The call blocks for two round trips to the store, or three
+    /// with [`rotating`](Self::rotating), so async code should use `spawn_blocking`.
     ///
     /// ```
     /// # #[cfg(feature = "json")] {
@@ -305,20 +343,22 @@ impl<T> Layer<T> {
     ///
     /// # Errors
     ///
-    /// If the store fails, the value cannot be encoded, the key or the value is over 4 MiB, or
-    /// there is no record to renew. With [`rotating`](Self::rotating), a renewal also fails while a
-    /// fetch has the lease.
+    /// It fails if the store does, if the value cannot be encoded, if the key or the value is over
+    /// 4 MiB, or if there is no record to renew. With [`rotating`](Self::rotating), a renewal also
+    /// fails while a fetch has the lease.
     pub fn set(&self, key: impl AsRef<[u8]>, value: Fetched<T>) -> Result<(), StoreError> {
         set::set(&self.options, &self.client(key.as_ref())?, value)
     }
 
-    /// Withdraws the value from the whole fleet. The record goes, and no fetch that began before
-    /// the call is stored or accepted, or is the next fetcher's `previous()`.
+    /// Withdraws the value from every process. The record is removed, and no value whose fetch
+    /// began before the call is stored, accepted or given to a fetcher as `previous()`.
     ///
-    /// Each process refetches at its next refresh or [recheck](Self::recheck_every), and one fetch
-    /// serves them all. Until then, and while that fetch fails, each serves what it holds: call
-    /// [`Slot::invalidate`](crate::Slot::invalidate) too, to stop that here at once. The call
-    /// blocks for one round trip to the store.
+    /// Each process learns of it at its next refresh or [recheck](Self::recheck_every), and one new
+    /// fetch then serves them all. Until that fetch succeeds, each process goes on serving what it
+    /// holds. To stop that at once in this process, call
+    /// [`Slot::invalidate`](crate::Slot::invalidate) too.
+    ///
+    /// The call blocks for two round trips to Redis, so async code should use `spawn_blocking`.
     ///
     /// ```
     /// # #[cfg(feature = "json")] {
@@ -336,24 +376,26 @@ impl<T> Layer<T> {
     ///
     /// # Errors
     ///
-    /// If the store fails, or the key is over 4 MiB.
+    /// It fails if the store does, or if the key is over 4 MiB.
     pub fn invalidate(&self, key: impl AsRef<[u8]>) -> Result<(), StoreError> {
         self.client(key.as_ref())?.invalidate()
     }
 
-    /// Waits until each value that this layer or its clones have fetched is in the store, or has
-    /// been overtaken there by a newer record or an invalidation. A program that is about to exit
-    /// calls it, since a write that failed is tried again only while the process lives.
+    /// Waits until the store has each value that this layer or its clones have fetched. A value
+    /// that a newer record or an invalidation has overtaken need not be stored. Call it before your
+    /// program exits, since a write that failed is tried again only while the process lives.
     ///
-    /// It also stores the values that were fetched with the store down. With nothing left to store,
-    /// it returns at once. Otherwise it blocks, so async code should use `spawn_blocking`.
-    /// [`rotating`](Self::rotating) has an example.
+    /// It also stores the values that were fetched while the store was down. If there is nothing to
+    /// store, it returns at once. Otherwise it blocks, so async code should use `spawn_blocking`.
+    /// If no thread can start, it makes the writes itself, and one of them may then outlast
+    /// `timeout`. [`rotating`](Self::rotating) has an example.
     ///
     /// # Errors
     ///
-    /// If a value is still not stored after `timeout`. The error has the store's last failure, and
-    /// the tries go on. Also, once, if a value has been given up: it was over 4 MiB, more than
-    /// 16 MiB were waiting, or it had waited for a day.
+    /// It fails if a value is still not stored after `timeout`. The error then has the store's last
+    /// failure, and the layer goes on trying. It also fails, once, if the layer has given a value
+    /// up. That happens if the value is over 4 MiB, if more than 16 MiB are waiting, or if the
+    /// value has waited for a day.
     pub fn flush(&self, timeout: Duration) -> Result<(), StoreError> {
         self.options.outbox.flush(Span::of(timeout))
     }

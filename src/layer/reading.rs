@@ -73,7 +73,8 @@ impl Reading {
         shift(self.clock.earliest(time), clock.real(now), now)
     }
 
-    /// The record, if it is sound, not invalidated, and newer than any valid value of this `revision`.
+    /// The record, if it is sound, not invalidated, and newer than any valid value of this
+    /// `revision`.
     pub fn record_after(&self, revision: Option<Revision>) -> Option<(Header, &[u8])> {
         let revision = revision.filter(|&revision| !self.invalidates(revision));
         record::decode(&self.reply.record).filter(|(header, _)| {
@@ -94,7 +95,8 @@ impl Reading {
         header.fetched <= self.reply.now
     }
 
-    /// Adds one that this process has seen, unless the store's clock has since stepped back past it.
+    /// Adds one that this process has seen, unless the store's clock has since stepped back past
+    /// it.
     pub fn add_invalidation(&mut self, seen: Option<Invalidation>) {
         let Some(Invalidation { store_time, system_time }) =
             seen.filter(|it| it.store_time <= self.reply.now || it.system_time >= self.clock.asked)

@@ -16,7 +16,8 @@ use super::state::StoreState;
 use crate::sys::time::{Span, Time};
 
 /// Where a [`Layer`](crate::Layer) keeps its records: a [`MemoryStore`](crate::MemoryStore), a
-/// `FileStore` or a `RedisStore`. It is sealed until its protocol has proved itself.
+/// `FileStore` or a `RedisStore`. The trait is sealed, so you cannot implement it for a store of
+/// your own. That leaves the protocol between a layer and its store free to change.
 ///
 /// ```
 /// use freshslot::{MemoryStore, Store};
@@ -34,7 +35,7 @@ pub trait Protocol {
     #[doc(hidden)]
     fn state(&self) -> &StoreState;
 
-    /// Whether a lease is free as soon as its holder has died, so that it need never run out.
+    /// Whether a lease is free as soon as its holder has exited, so that it need never run out.
     #[doc(hidden)]
     fn notices_deaths(&self) -> bool {
         false

@@ -16,8 +16,8 @@ pub(crate) enum Revision {
     Local(Time),
     /// The same, by a clock that processes share.
     Shared(Time),
-    /// Fetched with the store down, from a previous value. It stands or falls with its ancestor: the
-    /// last value in its line that was not fetched so.
+    /// Fetched with the store down, from a previous value. It stands or falls with its ancestor:
+    /// the last value in its line that was not fetched so.
     Derived { started: Time, ancestor: Time, ancestor_is_shared: bool },
 }
 

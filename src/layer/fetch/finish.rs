@@ -77,8 +77,8 @@ impl<T> LayerFetch<'_, T> {
         let first_try = self.options.outbox.add_to_send(unsent);
         let is_invalidated =
             matches!(client.run(Span::ZERO, |_| first_try.send()).await, Ok(false));
-        // Those who waited get it, already expired. One that has died in flight keeps its lifetime,
-        // by which the slot keeps it from later calls.
+        // Those who waited get it, already expired. One that expired during its fetch keeps its
+        // lifetime, by which the slot keeps it from later calls.
         if is_invalidated && draft.clock.is_before(draft.lifetime.deadline) {
             draft.lifetime.deadline = draft.lifetime.deadline.min(draft.lifetime.arrived);
             draft.lifetime.issued = false;

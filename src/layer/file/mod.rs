@@ -30,16 +30,19 @@ const LOCK_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long a lock that timed out is not waited for, and the least time between two warnings.
 const SKIP: Span = Span::millis(10_000);
 
-/// A [`Store`] with no server: the processes of one user on one host share a directory, and a
-/// restart finds the last good value. Needs the feature `file`. Clones share it.
+/// A [`Store`] that needs no server. The processes of one user on one host share a directory, and a
+/// program that restarts finds the last good value. Needs the feature `file`. Its clones are the
+/// same store.
 ///
-/// A crash or a full disk at any point leaves the old record or the new. A holder that dies frees
-/// its lease at once. Expired files are removed as others are written. Its clock is the host's wall
-/// clock, and on Unix the file system must have working `flock` locks.
+/// After a crash or a full disk, either the old record or the new one remains. If a process exits
+/// or is killed while it fetches, its lease is free at once. Expired files are removed as others
+/// are written. The store goes by the host's wall clock, and on Unix the file system must have
+/// working `flock` locks.
 ///
-/// Values sit in files, unencrypted unless the [`Codec`](crate::Codec) encrypts them. On Unix their
-/// mode is 0600. On Windows they inherit the folder's access rules, which are not checked: name a
-/// folder that is the user's alone, such as one in `%LOCALAPPDATA%`.
+/// The values in the files are not encrypted, unless the [`Codec`](crate::Codec) encrypts them. On
+/// Unix the files have the mode 0600. On Windows they inherit the folder's access rules, which the
+/// store does not check. So name a folder that is the user's alone, such as one in
+/// `%LOCALAPPDATA%`.
 ///
 /// ```
 /// # #[cfg(feature = "json")] {
@@ -82,12 +85,14 @@ fn wall_clock() -> Time {
 }
 
 impl FileStore {
-    /// A store in `dir`, which is created with the mode 0700 if it is missing, now or later.
+    /// Opens a store in `dir`. If that directory is missing, now or later, it is created with the
+    /// mode 0700.
     ///
     /// # Errors
     ///
-    /// If `dir` cannot be created, or on Unix belongs to another user or may be written to by others.
-    /// Any fault that comes later is logged, and each process fetches for itself while it lasts.
+    /// It fails if `dir` cannot be created. On Unix it also fails if `dir` belongs to another user,
+    /// or if others may write to it. A fault that comes later is logged, and each process fetches
+    /// for itself while it lasts.
     pub fn open(dir: impl AsRef<Path>) -> io::Result<Self> {
         let dir = dir.as_ref();
         let directory = Directory::new(dir)
@@ -182,7 +187,7 @@ impl Files<'_> {
     fn read_file(&self, key: Key) -> io::Result<Option<Stored>> {
         let (directory, file_name) = (&self.store.0.directory, self.file_name(key));
         let Some(file) = directory.open(&file_name)? else { return Ok(None) };
-        // If a lease's file is not locked, its holder has died.
+        // If a lease's file is not locked, its holder has exited.
         if key == Key::Lease && !is_locked(&file, &directory.path().join(&file_name))? {
             return Ok(None);
         }

@@ -1,51 +1,58 @@
-//! What an outbox holds. This file only keeps count: it sends nothing and drops nothing.
+//! The values in an outbox, and their order. This file only keeps the books. It sends nothing, and
+//! it hands each value that it removes to its caller, who drops that value after the unlock.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::unsent::Unsent;
 
-/// The most bytes that wait for a store that has failed.
+/// The most bytes that may wait for a store that has failed.
 const MAX_BYTES: usize = 16 << 20;
 
 #[derive(Default)]
 pub(super) struct OutboxItems {
-    /// By the value's name, and whether it was fetched under a lease.
+    /// The key is the value's name, and whether the value was fetched under a lease. So each name
+    /// has at most one value of either kind.
     items: BTreeMap<(Arc<[u8]>, bool), OutboxItem>,
     bytes: usize,
-    /// Counts the arrivals and the failures, to put them in order.
+    /// A counter that goes up at each arrival and each failed try, to put those in order.
     ticks: u64,
 }
 
 pub(super) struct OutboxItem {
     pub unsent: Arc<Unsent>,
     pub stage: SendStage,
-    /// The tick at which it came, or at which the one that it replaced did.
+    /// The tick at which the value arrived. If it replaced another value, this is that one's tick,
+    /// so that a flush which was waiting for the old value waits for this one.
     arrived: u64,
 }
 
-/// When there is no room, the least goes first.
+/// How far the sending of a value has got. When there is no room, the earliest stage is given up
+/// first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum SendStage {
+    /// It was fetched while the store was down, and no flush has asked for it yet.
     AwaitsFlush,
-    /// It is to be tried again. It last failed at this tick.
+    /// The next round will try it. The number is the tick at which it last failed.
     Due(u64),
     /// Its own fetch is making the first try.
     FirstTry,
 }
 
 impl OutboxItems {
-    /// Adds `unsent` unless a newer value of its name is here, and gives the items that it replaces.
+    /// Adds `unsent`, unless a newer value of the same name and kind is here. Gives the items that
+    /// it replaces.
     pub fn insert(&mut self, unsent: &Arc<Unsent>, stage: SendStage) -> [Option<OutboxItem>; 2] {
         let (name, is_leased) = (&unsent.client.name, unsent.is_leased());
         if self.get(name, is_leased).is_some_and(|other| other.began > unsent.began) {
             return [None, None];
         }
-        // A value with no lease leaves one that had a lease, which alone is sure to be tried again.
+        // A new value with a lease replaces an older one of either kind. A new value with no lease
+        // does not replace one with a lease, because only that one is sure to be tried again.
         let replaced = [self.take(name, false), is_leased.then(|| self.take(name, true)).flatten()];
         self.ticks += 1;
         let arrived = replaced.iter().flatten().fold(self.ticks, |min, old| min.min(old.arrived));
-        // A flush that has asked for the old one wants this one.
+        // If a flush has already made the old value due, the new value is due too.
         let stage = replaced[0].as_ref().map_or(stage, |old| stage.max(old.stage));
         self.bytes += unsent.size();
         let item = OutboxItem { unsent: Arc::clone(unsent), stage, arrived };
@@ -57,26 +64,27 @@ impl OutboxItems {
         self.items.get(&(Arc::clone(name), is_leased)).map(|item| &item.unsent)
     }
 
-    /// `None` if it has left already.
+    /// Gives `None` if the value has already left the outbox.
     pub fn remove(&mut self, unsent: &Arc<Unsent>) -> Option<OutboxItem> {
         self.item_of(unsent)?;
         self.take(&unsent.client.name, unsent.is_leased())
     }
 
-    /// Puts it last among those that are due. `false` if it has left.
+    /// Puts the value last among those that are due. Gives `false` if it has left the outbox.
     pub fn set_due(&mut self, unsent: &Arc<Unsent>) -> bool {
         self.ticks += 1;
         let stage = SendStage::Due(self.ticks);
         self.item_of(unsent).map(|item| item.stage = stage).is_some()
     }
 
-    /// Makes due those that await a flush, and gives the tick to pass to [`count_up_to`](Self::count_up_to).
+    /// Makes the values that were waiting for a flush due. Gives the present tick, for
+    /// [`count_up_to`](Self::count_up_to).
     pub fn begin_flush(&mut self) -> u64 {
         self.items.values_mut().for_each(|item| item.stage = item.stage.max(SendStage::Due(0)));
         self.ticks
     }
 
-    /// How many of those that had come by `tick` are still here.
+    /// How many of the values that had arrived by `tick` are still here.
     pub fn count_up_to(&self, tick: u64) -> usize {
         self.items.values().filter(|item| item.arrived <= tick).count()
     }
@@ -85,7 +93,7 @@ impl OutboxItems {
         self.items.values().any(|item| matches!(item.stage, SendStage::Due(_)))
     }
 
-    /// In the order in which to try them.
+    /// The values that are due, in the order in which to try them.
     pub fn due(&self) -> Vec<Arc<Unsent>> {
         self.in_order(|item| matches!(item.stage, SendStage::Due(_)))
     }
@@ -94,8 +102,8 @@ impl OutboxItems {
         self.bytes > MAX_BYTES
     }
 
-    /// If it is full, takes out values until it is half so. That leaves the successor of a value
-    /// that has been spent, since it cannot be fetched again.
+    /// If the outbox is full, takes values out until it is half full. A rotating layer's value is
+    /// never taken out, because the token that it was fetched with cannot be used again.
     pub fn make_room(&mut self) -> Vec<OutboxItem> {
         if !self.is_full() {
             return Vec::new();

@@ -1,9 +1,12 @@
-//! The values that a layer and its clones have fetched, until each is in the store.
+//! The outbox keeps each value that a layer or its clones have fetched, until the store has it.
 //!
-//! A write that fails is tried again by the store's threads, even if the layer has been dropped. A
-//! value that was fetched with the store down waits for a `flush`.
+//! A value that was fetched under a lease enters the outbox before its fetch makes the first try to
+//! write it. If that try fails, the store's threads try again in *rounds*, with a growing wait
+//! between them. They go on even if the layer has been dropped. A value that was fetched while the
+//! store was down has no lease, and is not tried until someone calls `flush`.
 //!
-//! Dropping an [`Unsent`] may free a lease, so that is never done under the lock.
+//! Dropping an [`Unsent`] may free a lease, which is a call to the store. So no `Unsent` is dropped
+//! while the outbox's lock is held.
 
 mod items;
 mod unsent;
@@ -32,7 +35,8 @@ const MAX_BACKOFF: Span = Span::millis(3000);
 
 pub(super) struct Outbox {
     store: Arc<dyn Store>,
-    /// A forked child leaves its parent's values to its parent. The signal is that one has left.
+    /// A forked child starts with an empty outbox, and leaves its parent's values to the parent.
+    /// The condition variable tells a flush that a value has left the outbox.
     state: PerProcess<(Mutex<OutboxState>, Condvar)>,
 }
 
@@ -44,7 +48,7 @@ struct OutboxState {
     /// How many threads wait in `flush`.
     flushes: usize,
     last_failure: Option<StoreError>,
-    /// Why a value will never be stored, for the next `flush` to tell.
+    /// Why a value will never be stored. The next `flush` returns this as its error.
     loss: Option<StoreError>,
 }
 
@@ -59,14 +63,15 @@ enum Round {
     Running,
 }
 
-/// The duty to make a value's first try. If that fails or is never made, the outbox takes over.
+/// The duty to make the first try at writing a value. If that try fails, or this is dropped with no
+/// try made, the value becomes due for the next round.
 pub(super) struct FirstTry {
     outbox: Arc<Outbox>,
     unsent: Arc<Unsent>,
 }
 
 impl FirstTry {
-    /// As [`Unsent::send`].
+    /// Makes the try, and gives the result of [`Unsent::send`].
     pub fn send(self) -> Result<bool, StoreError> {
         self.outbox.send(&self.unsent)
     }
@@ -90,25 +95,29 @@ impl Outbox {
         Arc::new(Self { store, state: PerProcess::new() })
     }
 
+    /// Adds a value that was fetched under a lease. The caller is to make the first try.
     pub fn add_to_send(self: &Arc<Self>, unsent: Unsent) -> FirstTry {
         let unsent = Arc::new(unsent);
         let _replaced = self.lock().items.insert(&unsent, SendStage::FirstTry);
         FirstTry { outbox: Arc::clone(self), unsent }
     }
 
+    /// Adds a value that was fetched while the store was down.
     pub fn add_for_flush(&self, unsent: Unsent) {
         let unsent = Arc::new(unsent);
         let _replaced = self.lock().items.insert(&unsent, SendStage::AwaitsFlush);
         self.make_room();
     }
 
-    /// Has the next `flush` tell of a value that will never be stored.
+    /// Makes the next `flush` report a value that will never be stored.
     pub fn note_loss(&self, cause: StoreError) {
         self.lock().loss = Some(cause);
     }
 
-    /// Comes before a fetch that will spend the stored value of `name`. If a successor of that is
-    /// still here, it must be stored first, and there must be room for the next.
+    /// A rotating layer calls this before it asks for the lease of `name`. If the outbox still has
+    /// a newer token of that name, the token in the store has been used, so the newer one is stored
+    /// first. There must also be room for the token that the fetch will bring, since that cannot be
+    /// dropped.
     pub fn prepare_to_rotate(&self, name: &Arc<[u8]>) -> Result<(), StoreError> {
         let successor = self.lock().items.get(name, true).cloned();
         if let Some(unsent) = successor {
@@ -121,8 +130,8 @@ impl Outbox {
         Ok(())
     }
 
-    /// Waits until the values that are here now have left, and meanwhile starts a round of tries
-    /// at the shortest backoff.
+    /// Waits until the values that are in the outbox now have left it. Meanwhile it starts a round
+    /// of tries after each [`MIN_BACKOFF`], however long the backoff has grown.
     pub fn flush(self: &Arc<Self>, timeout: Span) -> Result<(), StoreError> {
         let began = Clock::System.now();
         // A step of the clock must not end the wait, since the process may exit after it.
@@ -176,6 +185,7 @@ impl Outbox {
         drop((state, removed));
     }
 
+    /// Gives values up if the outbox is full. That is logged only if one of them was being tried.
     fn make_room(&self) {
         let error = || StoreError::new("values were given up, since too many waited for the store");
         let mut state = self.lock();

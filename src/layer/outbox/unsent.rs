@@ -11,7 +11,7 @@ use crate::layer::store_clock::TICK;
 use crate::sys::clock::Clock;
 use crate::sys::time::{Span, Time};
 
-/// What one is counted as besides its bytes.
+/// How many bytes are added to each value's size, for the memory that surrounds it.
 const OVERHEAD: usize = 1024;
 
 pub(in crate::layer) struct Unsent {
@@ -25,12 +25,15 @@ pub(in crate::layer) struct Unsent {
 }
 
 enum UnsentBody {
-    /// It was fetched under a lease, whose reading gave it its date.
+    /// The value was fetched under a lease. The reply that granted the lease gave the record its
+    /// dates.
     Leased(NewRecord, LeaseGuard),
-    /// It was fetched with the store down, so the store has yet to say what happened meanwhile.
+    /// The value was fetched while the store was down. It has no dates by the store's clock yet,
+    /// and the fleet may have replaced or invalidated its predecessor meanwhile.
     Unleased(Draft, Revision),
-    /// It is no value, but the removal of a rotating one that its fetcher has found to be revoked.
-    /// The lease is kept until then, so that no other process sends that value again.
+    /// Instead of a value, this is the removal of a rotating record that its fetcher has discarded.
+    /// The lease is kept until the removal is made, so that no other process sends that token
+    /// again.
     Discard(Discard, LeaseGuard),
 }
 
@@ -52,7 +55,8 @@ impl Unsent {
         Self { client, body, began, ended: Clock::System.now(), keep }
     }
 
-    /// How long the store is to keep its record from now. A step of the clock must not shorten that.
+    /// How long the store is to keep its record from now. A step of the clock must not shorten
+    /// that.
     pub fn time_to_keep(&self) -> Span {
         match self.keep {
             Span::MAX => Span::MAX,
@@ -90,8 +94,8 @@ impl Unsent {
         bytes + self.client.name.len() + OVERHEAD
     }
 
-    /// Stores it, unless a newer record is there. `false` if an invalidation has come since its
-    /// fetch began. It is safe to repeat, and blocks.
+    /// Stores the value, unless the store has a newer record. Gives `false` if an invalidation has
+    /// come since the value's fetch began. It blocks, and is safe to repeat.
     pub fn send(&self) -> Result<bool, StoreError> {
         match &self.body {
             UnsentBody::Leased(record, lease) => self.send_leased(record, lease),
@@ -106,7 +110,8 @@ impl Unsent {
 
     fn send_leased(&self, record: &NewRecord, lease: &LeaseGuard) -> Result<bool, StoreError> {
         let (seen, name) = (&self.client.state().invalidations, &self.client.name);
-        // By both clocks, since the store's may have stepped back past an earlier invalidation.
+        // An invalidation that this process has seen must follow the fetch by both clocks. The
+        // store's clock may have stepped back, which would make an earlier invalidation seem later.
         let covers = |seen: Invalidation| {
             seen.covers(Revision::Shared(record.fetched))
                 && seen.covers(Revision::Local(self.began))
@@ -117,8 +122,8 @@ impl Unsent {
         }
         let record = NewRecord { keep: self.time_to_keep(), ..record.clone() };
         let (store_time, keeps_lease_on_failure) = (record.fetched, self.client.is_rotating);
-        // A late copy may be the only one to arrive, and then saves the value. It is harmless for as
-        // long as the store is sure to keep any newer record or invalidation.
+        // A late copy may be the only one to arrive, and then saves the value. It is harmless for
+        // as long as the store is sure to keep any newer record or invalidation.
         let leeway = match self.client.keeps_for_good {
             true => Span::MAX,
             false => self.client.grace.min(INVALIDATION_KEPT.0),
@@ -144,7 +149,8 @@ impl Unsent {
             fetched = fetched.max((ancestor + TICK).min(reading.reply.now));
         }
         let record = reading.new_record(&mut draft, fetched);
-        // It has no right to the place of a record that looks newer.
+        // Without a lease, the value must not replace a record that claims to be newer, even a
+        // damaged one.
         self.client
             .after(&reading)
             .write(None, &Write::of(NewRecord { replaces: Vec::new(), ..record }))

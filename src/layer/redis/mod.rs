@@ -34,15 +34,16 @@ use super::store::Store;
 use crate::BoxError;
 use crate::sys::time::Span;
 
-/// A [`Store`] on Redis. Needs the feature `redis`. Clones share their connections, until one
-/// is given credentials or TLS settings of its own.
+/// A [`Store`] on Redis. Needs the feature `redis`. Its clones share their connections, until one
+/// of them is given credentials or TLS settings of its own.
 ///
-/// A server that is down, slow, full or read-only costs a few timeouts at most, and a log line. It
-/// is then skipped for 3 seconds at a time, until it works again.
+/// If the server is down, slow, full or read-only, a call waits for a few timeouts at most, and a
+/// warning is logged. The server is then tried only once in 3 seconds, until it works again.
 ///
-/// Values sit in Redis unencrypted, unless the [`Codec`](crate::Codec) encrypts them. For TLS, turn
-/// on the feature `redis-tls` and give `rediss://` URLs. The server's certificate is checked
-/// against the system's roots, or those given to `tls_roots`.
+/// The values in Redis are not encrypted, unless the [`Codec`](crate::Codec) encrypts them. For
+/// TLS, turn on the feature `redis-tls` and give `rediss://` URLs. The server's certificate is
+/// checked against the system's roots, or against those that you give to `tls_roots`. It must be
+/// X.509 version 3, and must name the server in a subjectAltName.
 ///
 /// ```
 /// use freshslot::RedisStore;
@@ -66,8 +67,8 @@ impl RedisStore {
     ///
     /// # Errors
     ///
-    /// If the URL is malformed, or asks for TLS in a build without it. A `#`, `/` or `?` in a
-    /// password must be percent-encoded.
+    /// It fails if the URL is malformed, or asks for TLS in a build that has none. A `#`, `/` or
+    /// `?` in a password must be percent-encoded.
     pub fn open(url: impl AsRef<str>) -> Result<Self, OpenError> {
         let url = url.as_ref().trim();
         let info = url::parse_leniently(url).map_err(OpenError::url)?;
@@ -80,7 +81,7 @@ impl RedisStore {
     /// `redis-cluster`, and no live server.
     ///
     /// It learns of the other nodes from any of these, and follows redirects, resharding and
-    /// failover. While one shard is down, only its keys go unshared.
+    /// failover. While one shard is down, the keys of the other shards are still shared.
     ///
     /// ```
     /// let store = freshslot::RedisStore::cluster([
@@ -92,8 +93,8 @@ impl RedisStore {
     ///
     /// # Errors
     ///
-    /// As [`open`](Self::open). Also if there is no URL, if one is of a Unix socket, or if they
-    /// differ in user, password or TLS.
+    /// It fails as [`open`](Self::open) does. It also fails if there is no URL, if a URL names a
+    /// Unix socket, or if the URLs differ in their user, password or use of TLS.
     #[cfg(feature = "redis-cluster")]
     pub fn cluster(urls: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, OpenError> {
         let seeds = url::parse_all(urls).map_err(OpenError::url)?;
@@ -120,8 +121,8 @@ impl RedisStore {
     ///
     /// # Errors
     ///
-    /// As [`open`](Self::open). Also if there is no URL, if a sentinel's names a database, or if
-    /// `service` is neither a name nor a URL.
+    /// It fails as [`open`](Self::open) does. It also fails if there is no URL, if a sentinel's URL
+    /// names a database, or if `service` is neither a name nor a URL.
     #[cfg(feature = "redis-sentinel")]
     pub fn sentinel(
         urls: impl IntoIterator<Item = impl AsRef<str>>,
@@ -145,12 +146,13 @@ impl RedisStore {
         self
     }
 
-    /// Takes the user and password from `credentials` at each connect, in place of the URL's, as a
-    /// cloud's short-lived tokens need. An empty user is the server's default one. Sentinels keep
-    /// the login of their own URLs.
+    /// Asks `credentials` for the user and password at each connect, in place of those in the URL.
+    /// That suits a cloud's short-lived tokens. An empty user means the server's default user.
+    /// Sentinels keep the login that is in their own URLs.
     ///
-    /// It is called by the thread that needs the connection, with no timeout, and may read a slot.
-    /// If it fails or panics, so does the connect. Its error is logged, so that must hold no secret.
+    /// The thread that needs the connection calls `credentials`, with no timeout, and the function
+    /// may read a slot. If it fails or panics, the connect fails. Its error is logged, so that must
+    /// hold no secret.
     ///
     /// ```
     /// use freshslot::{Fetched, Policy, RedisStore, Slot};
@@ -194,7 +196,8 @@ impl RedisStore {
     ///
     /// # Errors
     ///
-    /// If `pem` holds no certificate or a malformed one, or if no URL of the store is `rediss://`.
+    /// It fails if `pem` holds no certificate or a malformed one, or if none of the store's URLs is
+    /// `rediss://`.
     pub fn tls_roots(self, pem: impl AsRef<[u8]>) -> Result<Self, OpenError> {
         self.with_tls("tls_roots", |tls| tls.set_roots(pem.as_ref()))
     }
@@ -206,8 +209,9 @@ impl RedisStore {
     ///
     /// # Errors
     ///
-    /// If either is missing or malformed, if the key is not the certificate's or the TLS provider
-    /// cannot use it, or if no URL of the store is `rediss://`.
+    /// It fails if the certificate or the key is missing or malformed, or if the certificate is not
+    /// X.509 version 3. It also fails if the key is not the certificate's, if the TLS provider
+    /// cannot use the key, or if none of the store's URLs is `rediss://`.
     pub fn tls_identity(
         self,
         cert_pem: impl AsRef<[u8]>,
@@ -216,12 +220,15 @@ impl RedisStore {
         self.with_tls("tls_identity", |tls| tls.set_identity(cert_pem.as_ref(), key_pem.as_ref()))
     }
 
-    /// Asks every server for a certificate of this name, in place of the address that it is reached
-    /// by. Clusters and sentinels announce IP addresses, which few certificates name.
+    /// Expects each server's certificate to have this name, in place of the address at which the
+    /// server is reached. Clusters and sentinels announce IP addresses, which few certificates
+    /// name. The name must be in the certificate's subjectAltName, since a common name does not
+    /// count.
     ///
     /// # Errors
     ///
-    /// If `name` is not a host name or an IP address, or if no URL of the store is `rediss://`.
+    /// It fails if `name` is neither a host name nor an IP address, or if none of the store's URLs
+    /// is `rediss://`.
     pub fn tls_server_name(self, name: &str) -> Result<Self, OpenError> {
         self.with_tls("tls_server_name", |tls| tls.set_server_name(name))
     }

@@ -1,9 +1,9 @@
 //! A seeded simulation of a fleet that shares a login.
 //!
 //! Each process has a real [`Layer`](super::Layer) and real slots, and the store takes the real
-//! [steps](super::steps). The [`scheduler`] stands in for the clock, the timer and the threads, so a
-//! seed always tells the same [`story`]. The [`network`] loses, delays and repeats requests,
-//! each host's clock steps and is suspended, and the [`world`] and the [`ledger`] check these rules:
+//! [steps](super::steps). The [`scheduler`] stands in for the clock, the timer and the threads, so
+//! a seed always tells the same [`story`]. The [`network`] loses, delays and repeats requests, each
+//! host's clock steps and is suspended, and the [`world`] and the [`ledger`] check these rules:
 //!
 //! 1. With `rotating`, no token is spent twice, and every value that is fetched reaches the store.
 //! 2. The last login is never lost, or replaced by an earlier one.
@@ -12,8 +12,8 @@
 //! 4. No record goes back.
 //! 5. A token that the issuer has refused is not sent again.
 //! 6. A copy of a request that arrives after its call has returned does no harm.
-//! 7. Every date in the store is by the store's clock, and a slot gives no token from before its own
-//!    `invalidate`, or from before a call that asks for a new one.
+//! 7. Every date in the store is by the store's clock, and a slot gives no token from before its
+//!    own `invalidate`, or from before a call that asks for a new one.
 //!
 //! Only the faults that the docs list as able to lose a login are an [excuse](ledger::Excuse).
 //! `FRESHSLOT_SEEDS=FROM..TO` picks the seeds. `.ci/planted` shows that it finds planted faults.

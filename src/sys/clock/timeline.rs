@@ -198,7 +198,8 @@ impl Timeline {
     #[cfg(feature = "shared")]
     #[cold]
     fn note_jump(&self, source: &impl Source, steady: Time, to: Time) {
-        // Acquire: as in `reconcile`. Another thread may have noted it, and raised the offset, since.
+        // Acquire: as in `reconcile`. Another thread may have noted it, and raised the offset,
+        // since.
         let offset = Span(self.steady_offset.load(Acquire));
         if offset > Span::ZERO && to - (steady + offset) > source.noise() {
             self.jumps.note(steady + offset, to);

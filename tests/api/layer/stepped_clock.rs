@@ -31,14 +31,15 @@ time_t time(time_t *place) {
 }";
 
 fn seconds_ahead() -> Option<&'static AtomicI64> {
-    // SAFETY: the name ends in a zero, and only the library has that symbol, as an atomic of 64 bits.
+    // SAFETY: the name ends in a zero, and only the library has that symbol, as an atomic of 64
+    // bits.
     unsafe {
         libc::dlsym(libc::RTLD_DEFAULT, c"seconds_ahead".as_ptr()).cast::<AtomicI64>().as_ref()
     }
 }
 
-/// Runs `test` in a process that has the library, twice. It gets an empty server and a function that
-/// steps the clock by a day: forward the first time, and back the second.
+/// Runs `test` in a process that has the library, twice. It gets an empty server and a function
+/// that steps the clock by a day: forward the first time, and back the second.
 fn with_each_step(test: impl Fn(Layer<u32>, &dyn Fn())) {
     if let Some(ahead) = seconds_ahead() {
         for step in [DAY, -DAY] {
