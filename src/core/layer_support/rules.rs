@@ -156,7 +156,7 @@ impl<T> Locked<'_, T> {
     pub fn is_only_check(&self, now: Time, forced: bool) -> bool {
         let is_due = |held: &&Arc<Entry<T>>| now >= held.check_at().min(self.next_check_of_pause());
         self.is_check_of_pause_due(now)
-            || self.held().filter(is_due).is_some_and(|held| {
+            || self.real_value().filter(is_due).is_some_and(|held| {
                 let schedule = Schedule::new(Some(&held.times), Time::ZERO, self.inner.next_early);
                 now < schedule.refresh_at && (!forced || now < schedule.force_at)
             })

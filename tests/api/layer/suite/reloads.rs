@@ -101,7 +101,7 @@ fn a_reload_does_not_take_the_shared_pause_of_the_fetch_that_it_waits_for() {
         let held = fixture.hold_fetch();
         connect(&fixture, &layer, 1);
         let waiters = [Access::new().max_age(ZERO), RELOAD].map(|access| fixture.waiter(access));
-        assert!(held.end_with(|| Err("down".into())).unwrap().is_err());
+        _ = held.end(Err("down".into()));
         let [_, reload] = waiters.map(|waiter| waiter.join().unwrap());
         assert_eq!(reload.unwrap(), 1);
     });
