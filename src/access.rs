@@ -11,11 +11,15 @@ use crate::sys::time::{Span, Time};
 ///
 /// Rules combine, and the strictest wins. Without a closure, an `Access` is `Copy` and `const`.
 ///
-/// A refresh or wait that only an `Access` asks for obeys the backoff and
-/// [`min_interval`](crate::Policy::min_interval). While those hold it back, a call that would wait
-/// gets the last error or [`Error::Unsatisfied`](crate::Error::Unsatisfied) at once. It also gets
-/// `Unsatisfied` if even a value fetched for it falls short, unless it is to
-/// [`accept_fetched`](Self::accept_fetched); that value is stored.
+/// A refresh is *forced* if only an `Access` asks for it, and the policy does not. Unless it is a
+/// [`reload`](Self::reload), it does not start during the pause after a failure, or more often than
+/// [`min_interval`](crate::Policy::min_interval) allows. A call whose rules refuse the held value
+/// does not wait for those to end. It gets the last error, or
+/// [`Error::Unsatisfied`](crate::Error::Unsatisfied), at once.
+///
+/// A call also gets `Unsatisfied` if even the value that was fetched for it does not meet its
+/// rules. The slot still stores that value, and [`accept_fetched`](Self::accept_fetched) makes the
+/// call take it.
 ///
 /// ```
 /// use freshslot::{Access, Fetched, Slot};
@@ -116,6 +120,11 @@ impl Access {
 impl<R> Access<R> {
     /// Waits for a value with more than `ttl` left.
     ///
+    /// Within [`min_interval`](crate::Policy::min_interval) of an earlier refresh, the call can get
+    /// [`Unsatisfied`](crate::Error::Unsatisfied), even with
+    /// [`accept_fetched`](Self::accept_fetched). If you only want values to be replaced in good
+    /// time, use [`refresh_early`](crate::Policy::refresh_early), which fails no call.
+    ///
     /// ```
     /// # use freshslot::*;
     /// # use std::time::Duration;
@@ -133,10 +142,10 @@ impl<R> Access<R> {
         self
     }
 
-    /// Waits for a value that was younger than `age` when the call began. One whose fetch began
-    /// after the call always is, so [`Duration::ZERO`] forces a refresh, as often as
-    /// [`min_interval`](crate::Policy::min_interval) allows. "Newer than `t`" is
-    /// `max_age(t.elapsed())`.
+    /// Waits for a value that was younger than `age` when the call began. A value whose fetch
+    /// began after the call always qualifies. So [`Duration::ZERO`] forces a refresh, as often as
+    /// [`min_interval`](crate::Policy::min_interval) allows. For a value that is newer than the
+    /// instant `t`, pass `t.elapsed()`.
     ///
     /// ```
     /// # use freshslot::{Access, Fetched, Slot};
@@ -217,12 +226,12 @@ impl<R> Access<R> {
         self
     }
 
-    /// From this many `failures` in a row, drops the call's other rules: it takes the held value
-    /// if the policy allows that, and else the last error. A refresh still starts when one is
-    /// allowed.
+    /// Gives up the call's other rules once this many fetches in a row have failed. The call then
+    /// takes the held value if the policy allows that, and otherwise gets the last error. It still
+    /// starts a refresh when one is allowed.
     ///
-    /// Where a background thread fetches, the call waits through retries until then, each after
-    /// its backoff. Without this rule a call ends at the first failure.
+    /// If the slot fetches in the background, the call waits through that many attempts, and the
+    /// pauses between them. Without this rule, a call ends at the first failure.
     ///
     /// ```
     /// # use freshslot::{Access, Fetched, Slot};

@@ -59,8 +59,11 @@ impl<'a, T> Attempt<'a, T> {
         self.context.failures
     }
 
-    /// If this attempt fails, none starts for `pause`, whatever the policy. Meanwhile calls get
-    /// the usable value or this attempt's error.
+    /// If this attempt fails, no read starts another for `pause`, whatever the policy says.
+    /// Meanwhile calls get the usable value, or else this attempt's error.
+    ///
+    /// Your own orders overrule it: `set`, `expire` and `invalidate` end the pause, and
+    /// [`reload`](crate::Slot::reload) ignores it.
     ///
     /// ```
     /// # use freshslot::{Fetched, Slot};

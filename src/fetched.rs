@@ -49,25 +49,45 @@ pub(crate) enum Life {
 }
 
 impl<T> Fetched<T> {
-    /// Fresh for `ttl` from the fetcher's return, less any time that the machine was suspended
-    /// during the fetch, or [from its start](crate::Policy::ttl_from_start). [`Duration::ZERO`]
-    /// expires at once, and [`Duration::MAX`] never.
+    /// A value that is fresh for `ttl`. With [`Duration::ZERO`] it expires at once, and with
+    /// [`Duration::MAX`] it never does.
+    ///
+    /// The time counts from the fetcher's return, unless the policy says
+    /// [from its start](crate::Policy::ttl_from_start). Any time that the machine was suspended
+    /// during the fetch is taken off.
     pub fn new(value: T, ttl: Duration) -> Self {
         Self::of(Body::New(value), Life::For(Span::of(ttl)))
     }
 
-    /// Fresh until the issuer's `deadline`, which is never extended. For an `Instant`, give
+    /// A value that is fresh until the issuer's `deadline`. If you have an `Instant`, give
     /// [`new`](Self::new) the time that is left: `deadline.saturating_duration_since(Instant::now())`.
     ///
-    /// A deadline that was already past when the fetch began points to a wrong host clock. It is
-    /// logged, and the value is served as stale for [`min_interval`](crate::Policy::min_interval),
-    /// so that it starts no storm of fetches. For the same reason, a value that arrives with less
-    /// than that interval left is served right up to its deadline.
+    /// If a fetcher returns a deadline that was already past when the fetch began, the host's clock
+    /// is probably wrong. The slot logs that, and serves the value as stale for
+    /// [`min_interval`](crate::Policy::min_interval), since it would otherwise fetch at every call.
+    /// For the same reason, a value that arrives with less than that interval left is served right
+    /// up to its deadline. A past date that is given to [`set`](crate::Slot::set) gets no such grace.
+    ///
+    /// A reply that has already expired replaces the held value like any other, even if that one is
+    /// still good. To keep the held value, have the fetcher refuse the reply:
+    ///
+    /// ```
+    /// # use freshslot::{Fetched, Slot};
+    /// # use std::time::{SystemTime, UNIX_EPOCH};
+    /// # let (slot, token, deadline) = (Slot::new(), "expired", UNIX_EPOCH);
+    /// # let refused = slot.get(|_| {
+    /// if deadline <= SystemTime::now() {
+    ///     return Err("the issuer sent an expired token".into());
+    /// }
+    /// Ok(Fetched::until(token, deadline))
+    /// # });
+    /// # assert!(refused.is_err());
+    /// ```
     pub fn until(value: T, deadline: SystemTime) -> Self {
         Self::of(Body::New(value), Life::Until(deadline))
     }
 
-    /// Never expires. Reading it consults no clock.
+    /// A value that never expires. Reading it consults no clock.
     pub fn forever(value: T) -> Self {
         Self::new(value, Duration::MAX)
     }
@@ -91,9 +111,9 @@ impl<T> Fetched<T> {
     /// For an issuer that says when to come back: the refresh point is `delay` into the lifetime,
     /// if that is sooner than the policy's own.
     ///
-    /// The policy's [`jitter`](crate::Policy::jitter) is taken off, up to half of `delay`, and its
-    /// [`min_interval`](crate::Policy::min_interval) holds. A `Layer`'s record has no room for it,
-    /// so it applies only in the process that fetched the value.
+    /// The policy's [`jitter`](crate::Policy::jitter) moves that point earlier, by half of `delay` at
+    /// most, and its [`min_interval`](crate::Policy::min_interval) still applies. A `Layer` does not
+    /// store the delay, so it applies only in the process that fetched the value.
     ///
     /// ```
     /// # use freshslot::{Fetched, ManualClock, Slot};

@@ -16,44 +16,63 @@
 //! # Ok::<(), freshslot::Error>(())
 //! ```
 //!
-//! [`Slot::get`] takes a fetcher, which returns a [`Fetched`] value, and gives a [`Snapshot`]. A
-//! [`Policy`] says when to refresh and what follows a failure, and an [`Access`] what one call
-//! needs. [`Slot::try_get_with`] keeps your own error type. Test with a [`ManualClock`].
+//! You give [`Slot::get`] a *fetcher*: a function that produces the value and says, in a
+//! [`Fetched`], how long it is good for. The slot calls the fetcher only when it has to, and gives
+//! you a [`Snapshot`], which dereferences to the value.
+//!
+//! | to do this | use |
+//! | --- | --- |
+//! | read the value | [`Slot::get`], or [`Slot::try_get_with`] to keep your own error type |
+//! | choose when to refresh, and what follows a failure | a [`Policy`] |
+//! | run on a default if the fetch fails | [`Slot::with_fallback`] |
+//! | fetch now, as on SIGHUP | [`Slot::reload`] |
+//! | report a token that got a 401 | [`Slot::reject`] |
+//! | store a value that was pushed to you | [`Slot::set`], or [`Slot::set_if`] for a patch |
+//! | ask for a fresher value in one call | an [`Access`] |
+//! | fill a health page | [`Slot::status`] |
+//! | test | a [`ManualClock`], and [`Slot::reset`] for a `static` |
+//!
+//! There are four types, and they all follow the same rules.
 //!
 //! |           | the caller fetches | a thread or task fetches    |
 //! | --------- | ------------------ | --------------------------- |
 //! | one value | [`Slot`]           | [`BackgroundSlot`]          |
 //! | by key    | `Cache`            | `BackgroundCache`           |
 //!
-//! A hit is one `ArcSwap` load and one read of a cheap clock, and writes nothing that threads
-//! share. A blocking fetcher is never interrupted, so give its I/O a timeout.
+//! A *hit* is a read that has nothing to do but take the value. In a slot it costs one `ArcSwap`
+//! load and one read of a cheap clock, and it writes nothing that threads share. A blocking fetcher
+//! is never interrupted, so give its I/O a timeout.
 //!
 //! # Promises
 //!
-//! They hold for each slot, and for each key of a cache.
+//! They hold for each slot, and for each key of a cache. A value is *usable* for as long as the
+//! [`Policy`] allows it to be served, which may be after it has expired.
 //!
-//! 1. At most one fetcher runs at a time, unless you set [`Policy::abandon_after`]. Each fetch
-//!    happens after the one before.
-//! 2. While a usable value is held, a reader that is not the refresher takes no lock, does not
-//!    wait and, past its thread's first call, does not allocate.
-//! 3. With nothing usable, callers sleep on one fetch and share its value or its error.
+//! 1. At most one fetcher runs at a time, unless you set [`Policy::abandon_after`]. Each fetch sees
+//!    the memory effects of the one before.
+//! 2. While a usable value is held, only the call that refreshes it takes a lock. The other reads
+//!    do not wait and, after their thread's first call, do not allocate.
+//! 3. When nothing usable is held, callers sleep until one fetch ends, and share its value or its
+//!    error.
 //! 4. A thread never sees an older value after a newer one. Once a call that stored a value has
 //!    returned, every later read sees that value or a newer one.
-//! 5. A call that starts after a deadline never treats the value as before it. Time in suspend
-//!    counts, and a backward step of the wall clock delays expiry by less than a second. No
-//!    duration is too short or too long. A value that expired during its fetch goes only to the
-//!    calls that began before it expired, which would otherwise fetch without end.
-//! 6. A panic in a fetcher, a hook or a `Drop` wedges nothing.
+//! 5. Deadlines are exact: a call that starts after a value has expired treats it as expired. Time
+//!    that the machine spends suspended counts, and a backward step of the wall clock delays expiry
+//!    by less than a second. No duration is too short or too long. If a value expires before its
+//!    own fetch has ended, the calls that began before it expired still get it, since they could
+//!    otherwise fetch without end. Later calls treat it as the expired value that it is.
+//! 6. The slot goes on working after a panic in a fetcher, a hook or a `Drop`. As anywhere in Rust,
+//!    a `Drop` that panics during another panic aborts the process.
 //! 7. A fetcher that reads its own slot gets the usable value or [`Error::Reentrant`].
 //! 8. No `Debug` output or log line shows a value. [`Error`] says what a fetcher's error may show.
-//! 9. An old value is dropped once its last [`Snapshot`] or [`Reader`] lets go.
+//! 9. A value that has been replaced is dropped as soon as no [`Snapshot`] or [`Reader`] holds it.
 //!
 //! # Features
 //!
 //! | feature | gives |
 //! | --- | --- |
 //! | `log` (default) | a warning for each failure that a stale value hides, and from the third in a row an error |
-//! | `async` | `get_async` and its kin, and `Slot::in_task`, on any runtime |
+//! | `async` | `get_async`, the other async reads, and `Slot::in_task`, on any runtime |
 //! | `tracing` | a span around each fetch, and the log lines as events |
 //! | `metrics` | counters of fetches, waits, evictions and store errors, by the crate `metrics` 0.25 |
 //! | `keyed` | `Cache` and `BackgroundCache` |

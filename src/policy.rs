@@ -142,18 +142,23 @@ impl Policy {
         self
     }
 
-    /// How long past expiry the old value is served once a refresh has failed. From a failed
-    /// refresh until a good one, this is the limit in force. No failure moves it.
+    /// How long past expiry the old value is served once a refresh has failed. This limit is in
+    /// force from a failed refresh until a good one. It counts from the value's expiry, so further
+    /// failures do not extend it.
     ///
-    /// For a hard limit, set [`stale_while_refreshing`](Self::stale_while_refreshing) too: that is
-    /// the one in force until a refresh has failed.
+    /// Until a refresh has failed, the limit is
+    /// [`stale_while_refreshing`](Self::stale_while_refreshing). Set both if a value must never be
+    /// served beyond some age.
     pub const fn stale_if_error(mut self, limit: Duration) -> Self {
         self.stale_if_error = Span::of(limit);
         self
     }
 
-    /// Whether a TTL counts from the start of its fetch, and not from the fetcher's return. The
-    /// issuer's clock began no later than its reply, which may then have sat in a stopped process.
+    /// Whether a TTL counts from the start of its fetch, and not from the fetcher's return.
+    ///
+    /// An issuer counts the TTL from some moment before it replies. If the reply is slow, or your
+    /// process is stopped before it reads the reply, counting from the return would keep the token
+    /// for too long.
     ///
     /// ```
     /// # use freshslot::*;
@@ -172,8 +177,8 @@ impl Policy {
         self
     }
 
-    /// Makes expiry come `by` sooner, so that a token survives its trip. It takes a tenth of the
-    /// lifetime at most.
+    /// Makes expiry come `by` sooner, so that a token is still valid when it reaches the server. It
+    /// takes away a tenth of the lifetime at most.
     ///
     /// ```
     /// # use freshslot::*;
@@ -216,15 +221,15 @@ impl Policy {
         self
     }
 
-    /// The pause after a failure. One that begins while the value is usable ends no later than
-    /// the value does.
+    /// How long to pause after a failure, before the next refresh. If the value is still usable,
+    /// the pause ends no later than the moment at which it stops being usable.
     pub const fn backoff(mut self, backoff: Backoff) -> Self {
         self.backoff = backoff;
         self
     }
 
-    /// With nothing usable, whether a call during the pause gets the last error at once.
-    /// Otherwise it fetches.
+    /// What a call does during the pause after a failure, if the slot holds nothing usable. With
+    /// this on, the call gets the last error at once. With it off, the call fetches.
     ///
     /// ```
     /// # use freshslot::*;
@@ -239,8 +244,10 @@ impl Policy {
         self
     }
 
-    /// Allows at most one early or forced refresh in any `interval` and, counted apart, one
-    /// [rejection](crate::Slot::reject).
+    /// Allows at most one refresh in any `interval` that comes before the value has expired, or
+    /// that a call's [`Access`](crate::Access) forces. It also allows at most one
+    /// [rejection](crate::Slot::reject) in any `interval`, which is timed separately. A
+    /// [`reload`](crate::Slot::reload) is neither held back nor counted.
     ///
     /// ```
     /// # use freshslot::*;
@@ -257,6 +264,9 @@ impl Policy {
 
     /// The longest wait for another thread's fetch. It does not interrupt the caller's own
     /// fetcher, which needs a timeout of its own.
+    ///
+    /// A call that times out gets the stale value if [`stale_if_error`](Self::stale_if_error) allows
+    /// that, and otherwise [`Error::Timeout`](crate::Error::Timeout).
     pub const fn wait_timeout(mut self, timeout: Duration) -> Self {
         self.wait_timeout = Span::of(timeout);
         self

@@ -24,7 +24,7 @@ pub(crate) fn set<T>(owner: &impl Owner<T>, fetched: Fetched<T>) {
 ///
 /// A queued fetch is dropped. A running one keeps the slot `Running`, so that no second fetcher
 /// overlaps it. It goes by `meanwhile.set`: `Locked::publish` tells the fetcher that it is
-/// cancelled, and `Locked::land` drops its value.
+/// cancelled, and `Locked::finish` drops its value.
 pub(crate) fn set_if<T>(
     owner: &impl Owner<T>,
     seen: Option<&Entry<T>>,

@@ -23,7 +23,7 @@ pub(crate) struct Flight {
     retry_after: AtomicU64,
     /// The fetch whose fetcher is waiting for this one just now.
     parent: Mutex<Option<Arc<Flight>>>,
-    /// Only in the stand-in of [`enter_too`](Self::enter_too).
+    /// [`enter_too`](Self::enter_too) makes a flight that is no fetch, and only stands for this one.
     stands_for: Option<Arc<Flight>>,
 }
 
@@ -51,7 +51,8 @@ impl Flight {
         self.saw_cancel.store(true, Relaxed);
     }
 
-    /// Whether the fetcher's error is only its answer to being cancelled, and no news of the origin.
+    /// Whether the fetcher failed only because it was cancelled. Such an error says nothing about
+    /// the origin.
     pub fn stopped_on_cancel(&self) -> bool {
         self.saw_cancel.load(Relaxed)
             && self.retry_after() == Span::ZERO
@@ -107,7 +108,7 @@ impl Flight {
     }
 }
 
-/// Lasts for as long as one fetch really waits for another.
+/// Marks one fetch as waiting for another, until it is dropped.
 pub(crate) struct Link(Arc<Flight>);
 
 impl Drop for Link {

@@ -34,7 +34,7 @@ pub(crate) struct Inner<T> {
     pub(super) next_reject: Time,
     /// For a layer: the system's time of the last `expire` or `invalidate` that no value has followed.
     pub(super) invalidated_at: Time,
-    /// The furthest that the owner has been seen to go.
+    /// The latest stage of a shutdown that the owner has reported.
     pub(super) shutdown: Shutdown,
     /// The [generation](crate::sys::process::generation) that the fetch and the waiters belong to.
     pub(super) generation: u32,
@@ -42,7 +42,7 @@ pub(crate) struct Inner<T> {
 
 pub(super) struct Failures {
     pub total: u64,
-    /// Since the last good fetch, `set`, `expire` or `invalidate`.
+    /// How many there have been since the last good fetch, `set`, `expire` or `invalidate`.
     pub consecutive: u32,
     /// The latest of those.
     pub last: Option<Error>,

@@ -32,7 +32,7 @@ pub(super) struct Locked<'a, T> {
     pub effects: &'a mut Effects<T>,
 }
 
-/// What may run user code, and so waits for the unlock.
+/// The parts of a change that may run user code, and so are put off until after the unlock.
 pub(super) struct Effects<T> {
     /// The waiters must decide again.
     pub wake: bool,

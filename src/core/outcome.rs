@@ -24,9 +24,10 @@ pub(crate) struct NewValue<T> {
     pub renewed: bool,
     /// An earlier fetch brought it, and this one only found it.
     pub reused: bool,
-    /// If it has died on its way, a call that began at this time or later does not get it. That is
-    /// its expiry, or never for a value that had no lifetime to begin with.
-    pub dies_at: Time,
+    /// If the value has become unusable during its fetch, a call that began at this time or later
+    /// does not get it. That is its expiry. A value that had no lifetime to begin with goes to every
+    /// waiter, or they would fetch without end, so for that one it is never.
+    pub too_late_from: Time,
 }
 
 impl<T> Outcome<T> {
@@ -62,8 +63,8 @@ impl<T> Outcome<T> {
                 return Self::Layer(LayerOutcome::new(answer, now, layer.check_after, new_entry));
             }
         };
-        let dies_at = if life.is_empty() { Time::NEVER } else { entry.times.expires };
-        Self::Value(NewValue { entry, renewed, reused: layer.reused, dies_at })
+        let too_late_from = if life.is_empty() { Time::NEVER } else { entry.times.expires };
+        Self::Value(NewValue { entry, renewed, reused: layer.reused, too_late_from })
     }
 
     pub(super) fn error(&self) -> Option<&Error> {

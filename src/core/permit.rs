@@ -6,7 +6,7 @@ use std::thread;
 
 use super::activity::{Fetch, Priority, Reason, Runner};
 use super::failure::{Prepared, abandon, update_for_failure};
-use super::landing::CallerResult;
+use super::finish::CallerResult;
 use super::layer_support::Requirements;
 use super::lock::{Locked, update};
 use super::pause::Pause;
@@ -36,11 +36,11 @@ pub(crate) struct Permit<T, P: Deref<Target: Owner<T> + Sized>> {
     finished: bool,
 }
 
-/// What the lock gives a fetch to go by.
+/// What a fetch is told when it begins, under the lock.
 pub(super) struct Grant<T> {
     previous: Option<Arc<Entry<T>>>,
     context: Context,
-    /// While it is queued.
+    /// The priority that it has while it is queued.
     #[cfg_attr(not(feature = "keyed"), expect(dead_code, reason = "a slot has one priority"))]
     priority: Priority,
 }
@@ -216,20 +216,20 @@ impl<T, P: Deref<Target: Owner<T> + Sized>> Permit<T, P> {
         self.finished = true;
         let (owner, context) = (&*self.owner, &self.grant.context);
         let (flight, failures) = (&context.flight, context.failures);
-        let (landed, label) = if at >= context.abandon_at {
+        let (result, label) = if at >= context.abandon_at {
             abandon(owner, flight);
             (CallerResult::Nothing(Error::Abandoned), OutcomeLabel::Abandoned)
         } else if outcome.error().is_some() {
             update_for_failure(owner, flight, failures, |locked, prepared| {
-                locked.land(flight, &outcome, at, prepared)
+                locked.finish(flight, &outcome, at, prepared)
             })
         } else {
-            update(owner, |locked| locked.land(flight, &outcome, at, &Prepared::NOTHING))
+            update(owner, |locked| locked.finish(flight, &outcome, at, &Prepared::NOTHING))
         };
         self.span.record(label);
         // Either may have the last of a value. A panic in its `Drop` after the return would leak.
         drop((outcome, self));
-        landed
+        result
     }
 
     fn flight(&self) -> &Arc<Flight> {

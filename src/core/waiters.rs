@@ -20,8 +20,8 @@ pub(crate) enum Delivery<T> {
         entry: Arc<Entry<T>>,
         /// Its fetch began after the call did. Times can tie, so they cannot say that.
         is_newer: bool,
-        /// See [`NewValue::dies_at`](super::outcome::NewValue::dies_at).
-        dies_at: Time,
+        /// See [`NewValue::too_late_from`](super::outcome::NewValue::too_late_from).
+        too_late_from: Time,
     },
     Error {
         error: Error,
@@ -34,7 +34,7 @@ pub(crate) enum Delivery<T> {
 impl<T> Delivery<T> {
     /// A value that was stored after the call began.
     pub(super) fn newest(entry: Arc<Entry<T>>) -> Self {
-        Self::Value { entry, is_newer: true, dies_at: Time::NEVER }
+        Self::Value { entry, is_newer: true, too_late_from: Time::NEVER }
     }
 }
 

@@ -27,7 +27,12 @@ type ErrorHook = Box<dyn Fn(&Error, u32) + Send + Sync>;
 
 /// A value that expires. One caller refreshes it while the others read it without a lock.
 ///
-/// A slot starts no thread. Call its builders before you put a value in it.
+/// Call its builders before you put a value in it. Blocking calls start no thread. Async calls
+/// that have to wait may start the one timer thread that the whole process shares.
+///
+/// A slot never drops a value merely because it has expired. An expired secret stays in memory
+/// until it is replaced or [invalidated](Self::invalidate). The thread that lets go of a value last
+/// runs its `Drop`, and that may be a thread which is serving a request.
 ///
 /// ```
 /// use freshslot::{Fetched, Slot};
@@ -45,12 +50,13 @@ type ErrorHook = Box<dyn Fn(&Error, u32) + Send + Sync>;
 ///
 /// | call | readers get | the next `previous()` | a fetch already running |
 /// | --- | --- | --- | --- |
-/// | [`set`](Self::set) | the new value | the new value | dropped: its caller and waiters get the new value |
-/// | [`expire`](Self::expire) | the old value, as stale | the old value | stored, already stale |
-/// | [`reject`](Self::reject) | nothing | the old value | stored, unless it says `unchanged` |
-/// | [`invalidate`](Self::invalidate) | nothing | `None` | not stored; only its caller and earlier waiters get it |
+/// | [`set`](Self::set) | the new value | the new value | is discarded, and its caller and waiters get the new value |
+/// | [`expire`](Self::expire) | the old value, as stale | the old value | is stored, but is stale at once |
+/// | [`reject`](Self::reject) | nothing | the old value | is stored, unless it returns `unchanged` |
+/// | [`invalidate`](Self::invalidate) | nothing | `None` | is not stored, and only its caller and the calls that were already waiting get it |
 ///
-/// All but `reject` clear the backoff.
+/// `set`, `expire` and `invalidate` also end the pause after a failure, even one that the origin
+/// asked for with [`retry_after`](Attempt::retry_after). `reject` does not.
 #[repr(C)] // What a hit reads comes first, and what a refresh writes comes last.
 pub struct Slot<T> {
     entry: ArcSwapOption<Entry<T>>,
@@ -134,15 +140,18 @@ impl<T> Slot<T> {
         self
     }
 
-    /// Goes by a test's [`ManualClock`]. It is not `const`: a `static` then needs `LazyLock`.
+    /// Makes the slot read the time from a test's [`ManualClock`]. This is not `const`, so a
+    /// `static` that uses it needs `LazyLock`.
     #[must_use]
     pub fn with_clock(mut self, clock: ManualClock) -> Self {
         self.settings.clock = Clock::Manual(clock);
         self
     }
 
-    /// Calls `hook` once for each failed fetch, with the number of failures in a row and no lock
-    /// held. It is not `const`: a `static` then needs `LazyLock`. A second hook replaces the first.
+    /// Calls `hook` once for each failed fetch, with the error and the number of failures in a row.
+    /// No lock is held. A second hook replaces the first.
+    ///
+    /// This is not `const`, so a `static` that uses it needs `LazyLock`.
     ///
     /// ```
     /// # use freshslot::Slot;
@@ -163,12 +172,16 @@ impl<T> Slot<T> {
     }
 
     /// Calls `hook` for each new value, fetched or [`set`](Self::set), once readers can see it. A
-    /// value that is only [renewed](Fetched::unchanged) is not new. It is not `const`: a `static`
-    /// then needs `LazyLock`. A second hook replaces the first.
+    /// second hook replaces the first.
+    ///
+    /// The slot does not compare values, so one that equals the last is new too. To hear only of
+    /// real changes, have the fetcher compare, and return [`Fetched::unchanged`].
+    ///
+    /// This is not `const`, so a `static` that uses it needs `LazyLock`.
     ///
     /// No lock is held, and `hook` may call the slot. Its calls never overlap and come in order. If
-    /// a value is stored while it runs, the thread that is running it calls it again. A value that
-    /// is overtaken meanwhile may be skipped, but the last one never is.
+    /// a value is stored while it runs, the thread that is running it calls it again. If several
+    /// values are stored meanwhile, it may skip some, but it never skips the last.
     ///
     /// ```
     /// # use freshslot::{Fetched, Slot};
@@ -183,22 +196,25 @@ impl<T> Slot<T> {
         self
     }
 
-    /// The value, fetched first if need be.
+    /// Returns the value, and fetches it first if need be.
     ///
-    /// When the value is due, one caller runs its `fetcher` and the others get the old value at
-    /// once. With nothing usable, they sleep until that fetch ends, and share its value or its
-    /// error. `fetcher` runs at most once, with no lock held.
+    /// When the value is due for a refresh, one caller runs its `fetcher`, and the others get the
+    /// old value at once. If the slot holds nothing that the [`Policy`] allows, the others sleep
+    /// until that fetch ends, and share its value or its error. `fetcher` runs at most once in a
+    /// call, with no lock held.
     ///
-    /// A closure that is stored before it is passed needs its argument's type: `|_: &Attempt<_>|`.
+    /// If you bind a closure to a variable before you pass it, write out the type of its argument:
+    /// `|_: &Attempt<_>|`.
     ///
     /// Two threads whose first fetches read each other's slots wait for each other. Give such
     /// slots a [`wait_timeout`](Policy::wait_timeout).
     ///
     /// # Errors
     ///
-    /// Only when the policy allows no held value: [`Error::Fetch`] or [`Error::Abandoned`] if the
-    /// fetch failed, [`Error::Timeout`] if another thread's took too long, and
-    /// [`Error::Reentrant`] if the call comes from this slot's own fetcher.
+    /// It fails only when the slot holds nothing that the policy allows. The error is
+    /// [`Error::Fetch`] or [`Error::Abandoned`] if the fetch failed, [`Error::Timeout`] if another
+    /// thread's fetch took too long, and [`Error::Reentrant`] if the call comes from this slot's own
+    /// fetcher.
     ///
     /// # Panics
     ///
@@ -220,8 +236,8 @@ impl<T> Slot<T> {
     ///
     /// # Errors
     ///
-    /// As `get`, also when the rules refuse the held value. [`Error::Unsatisfied`] if they cannot
-    /// be met.
+    /// As `get`, where a held value that the rules refuse counts as none. The error is
+    /// [`Error::Unsatisfied`] if no value that meets them can be had now.
     ///
     /// # Panics
     ///
@@ -272,13 +288,18 @@ impl<T> Slot<T> {
     /// A call whose own fetcher fails gets that error by value, unless a usable value hides it. The
     /// slot keeps only its text. A call that was waiting for a fetch which fails does not share the
     /// error: it takes its turn with its own fetcher, as with tokio's `OnceCell::get_or_try_init`.
+    /// In an outage those fetches run one after another, so the last call waits for them all.
+    /// [`fail_fast`](Policy::fail_fast) prevents that.
     ///
     /// # Errors
     ///
-    /// [`TryError::Fetcher`] if `fetcher` failed, and else as `get_with`, in [`TryError::Slot`]. A
-    /// pause still refuses the call: one by [`fail_fast`](Policy::fail_fast) or
-    /// [`retry_after`](Attempt::retry_after), and any [backoff](Policy::backoff) if only `access`
-    /// refuses the held value.
+    /// It gives [`TryError::Fetcher`] if `fetcher` failed, and any other error of `get_with` in
+    /// [`TryError::Slot`].
+    ///
+    /// During the pause after a failure, the call may be refused without running `fetcher`. That
+    /// happens under [`fail_fast`](Policy::fail_fast), during a
+    /// [`retry_after`](Attempt::retry_after), and when the policy allows the held value but `access`
+    /// does not.
     ///
     /// # Panics
     ///
@@ -311,16 +332,17 @@ impl<T> Slot<T> {
     /// or as an `async fn`: `|_| async { .. }` does not compile.
     ///
     /// At [`abandon_after`](Policy::abandon_after) the fetcher's future is dropped and the call
-    /// returns. A blocking `get` can hang on the thread that must poll the running fetch.
+    /// returns. Do not call the blocking `get` on a thread that polls this slot's futures: it could
+    /// wait for a fetch that only that same thread can finish.
     ///
     /// # Cancel safety
     ///
     /// The future can be dropped at any await. If it was fetching, that is no failure: the old
-    /// value stays, and a waiter or the next call fetches. One that is kept but no longer polled
-    /// is a hung fetch.
+    /// value stays, and the newest waiter or else the next call fetches. A fetching future that
+    /// is kept but no longer polled holds up the slot, as any hung fetch does.
     ///
-    /// So **the fetch dies with its caller**. It never completes if callers' timeouts are shorter
-    /// than it is, and it can lose a single-use refresh token. For either, use
+    /// So **the fetch is dropped with its caller**. It never completes if the callers' timeouts are
+    /// shorter than the fetch, and it can lose a single-use refresh token. In either case, use
     /// [`in_task`](Self::in_task), whose fetch outlives its callers.
     ///
     /// # Errors
@@ -373,7 +395,7 @@ impl<T> Slot<T> {
     }
 
     /// As [`try_get_with`](Self::try_get_with), with an async fetcher. Like
-    /// [`get_async`](Self::get_async), the fetch dies with its caller.
+    /// [`get_async`](Self::get_async), the fetch is dropped with its caller.
     ///
     /// # Errors
     ///
@@ -392,21 +414,27 @@ impl<T> Slot<T> {
         future::get(self, access, fetcher)
     }
 
-    /// What is held, however old. It reads no clock, and never fetches or waits.
+    /// Returns what is held, however old. It reads no clock, and never fetches or waits.
     #[inline]
     #[must_use]
     pub fn peek(&self) -> Option<Snapshot<T>> {
         core::peek(&self.entry)
     }
 
-    /// Counters and the state of the backoff. It takes the slot's lock for a moment.
+    /// Says how the slot is doing: the value's age, the next refresh, and any failures. It takes
+    /// the slot's lock for a moment, and never fetches.
     #[must_use]
     pub fn status(&self) -> Status {
         core::status(self)
     }
 
     /// Stores a value, as if it had just been fetched. [`Fetched::unchanged`] renews the held
-    /// value; with none, it only logs a warning.
+    /// value. If there is none, or only the fallback, that logs a warning and does nothing.
+    ///
+    /// A value whose [date](Fetched::until) is already past has expired at that date, as when you
+    /// restore yesterday's token from disk. The stale limits count from then, and the next fetcher
+    /// gets the value as its [`previous`](Attempt::previous) one. If the policy does not allow it
+    /// to be served, the calls that are waiting for a fetch go on waiting for that.
     ///
     /// ```
     /// # use freshslot::{Fetched, Slot};
@@ -441,6 +469,10 @@ impl<T> Slot<T> {
 
     /// Makes the value stale now, so that the next call refreshes it.
     ///
+    /// A fetch that is already running is not stopped. Its value is stored as stale, and a call
+    /// that starts after `expire` may still get it. To be sure of a fetch that begins now, use
+    /// [`reload`](Self::reload).
+    ///
     /// ```
     /// # use freshslot::{Fetched, Slot};
     /// let slot = Slot::new();
@@ -456,9 +488,9 @@ impl<T> Slot<T> {
     /// Withdraws the value if it is still `seen`: the answer to a 401. Any number of threads
     /// that report one token cause one fetch, and a late report leaves the new token alone.
     ///
-    /// Returns whether this call withdrew it. At most one does in any
-    /// [`min_interval`](Policy::min_interval). That interval never holds back the fetch that
-    /// follows, but the backoff stays in place.
+    /// It returns whether this call withdrew the value. At most one call does so in any
+    /// [`min_interval`](Policy::min_interval), so a server that refuses every token causes no storm
+    /// of fetches. The next read fetches at once, unless the pause after a failure holds it back.
     ///
     /// ```
     /// # use freshslot::{Fetched, Slot};

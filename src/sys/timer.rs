@@ -1,4 +1,5 @@
-//! The thread that waits for times to come. It only wakes wakers, so nothing can hold it up.
+//! The thread that waits for times to come. It only wakes wakers, and runs no fetcher or hook. A
+//! waker that blocks would still stop it, and with it every alarm in the process.
 //!
 //! It starts with the first [alarm](super::alarm), and ends when the last one is cancelled.
 

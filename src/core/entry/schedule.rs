@@ -38,7 +38,7 @@ impl Times {
         self.due.max(self.expires + limit)
     }
 
-    /// Whether a refresh at `now` comes sooner than it has to, and so spends `min_interval`.
+    /// Whether a refresh at `now` comes sooner than it has to, and so uses up `min_interval`.
     pub fn is_early(&self, now: Time) -> bool {
         now < self.expires.max(self.due)
     }

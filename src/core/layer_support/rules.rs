@@ -7,7 +7,7 @@ use super::messages::{
 };
 use crate::core::activity::{Meanwhile, Reason, Running};
 use crate::core::entry::{Entry, Schedule};
-use crate::core::landing::CallerResult;
+use crate::core::finish::CallerResult;
 use crate::core::lock::Locked;
 use crate::core::pause::Pause;
 use crate::fetched::{Body, Life};

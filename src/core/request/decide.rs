@@ -41,7 +41,9 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
                 self.plan(held, &schedule, now.time, || seen.decided)
             }
             (Some(_), _) => {
-                // A slow rule could be overtaken every time. As a waiter it gets the next value.
+                // The value has changed since the call's rules judged it, so they must judge again.
+                // A slow rule could lose that race every time, so the call becomes a waiter, and is
+                // then handed the next value.
                 if seen.plan == Plan::Refused {
                     self.join(locked);
                 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::activity::Runner;
 use super::failure::abandon_if_overdue;
-use super::landing::CallerResult;
+use super::finish::CallerResult;
 use super::lock::update;
 use super::owner::held;
 use super::settings::Settings;
@@ -151,11 +151,13 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
     ) -> Result<Snapshot<T>, Error> {
         let (now, refreshing) = (finished.at, self.refreshing.take());
         let (stale, error) = match permit.finish(finished) {
-            CallerResult::Result(delivery, landed_on) => {
+            CallerResult::Result(delivery, held_at_end) => {
                 // A hook may have stored a value since, and this thread must not go back.
-                let later = match landed_on {
-                    Some(landed_on) if landed_on.is_held() => None,
-                    Some(landed_on) => held(self.owner).filter(|it| !it.has_fetch_of(&landed_on)),
+                let later = match held_at_end {
+                    Some(held_at_end) if held_at_end.is_held() => None,
+                    Some(held_at_end) => {
+                        held(self.owner).filter(|it| !it.has_fetch_of(&held_at_end))
+                    }
                     None => held(self.owner),
                 };
                 // A reload takes no such value in place of its own result unless that is as new.
@@ -222,17 +224,18 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
         let policy = &self.owner.settings().policy;
         match delivery {
             // It expired during its fetch, before this call began, so the call needs the next fetch.
-            Delivery::Value { entry, is_newer: false, dies_at }
-                if self.began >= dies_at && now >= entry.times.usable_until(policy, false) =>
+            Delivery::Value { entry, is_newer: false, too_late_from }
+                if self.began >= too_late_from
+                    && now >= entry.times.usable_until(policy, false) =>
             {
                 None
             }
-            // A value will do however short its life, unless the call's own rules refuse it.
+            // The call takes the value however short its life is, unless its own rules refuse it.
             Delivery::Value { entry, is_newer, .. } => {
                 let is_for_this_call =
                     is_newer && !entry.is_fallback() || self.is_from_after_call(&entry);
                 let value = Snapshot::from_entry(entry);
-                // A newer value meets any `max_age`, as it would for a call from long ago.
+                // A value from after the call meets any `max_age`, even if the two times are equal.
                 let began = if is_newer { Time::ZERO } else { self.began };
                 if is_for_this_call && self.limits.accept_fetched
                     || self.accepts(&value, began, now, rule)

@@ -26,10 +26,14 @@ use crate::{Access, Attempt, BoxError, Error, Fetched, Rule, Slot, Snapshot, Sta
 /// usable value pays for a refresh. Make one with [`Slot::in_background`], or for an async fetcher
 /// with `Slot::in_task`.
 ///
-/// A thread starts for each fetch, and none idles in between. A panic in the fetcher, or a thread
-/// that cannot start, is a failed fetch. So is any fetch while 8 threads are still stuck in
-/// [abandoned](crate::Policy::abandon_after) ones. Clones share the slot, and dropping the last one
-/// [shuts it down](Self::shutdown).
+/// A thread starts for each fetch, and none idles in between. A fetch that hangs therefore holds a
+/// thread. For thousands of values, use a `BackgroundCache` or `in_task`.
+///
+/// A panic in the fetcher is a failed fetch, and so is a thread that cannot start. While 8 threads
+/// are still stuck in [abandoned](crate::Policy::abandon_after) fetches, each further fetch fails
+/// at once.
+///
+/// Clones share the slot, and dropping the last one [shuts it down](Self::shutdown).
 ///
 /// ```
 /// use freshslot::{Fetched, Slot};
@@ -70,16 +74,22 @@ impl<T: Send + Sync + 'static> BackgroundSlot<T> {
         Self { handles: Arc::new(SlotHandles(Arc::clone(&refresher))), refresher }
     }
 
-    /// Also fetches with nobody reading: at once if there is no fresh value, at each refresh
-    /// point, and after each backoff. The clock-free [`peek`](Self::peek) is then enough for a
-    /// config, once a first [`get`](Self::get) has waited for it.
+    /// Makes the slot fetch even when nobody reads it: at once if it has no fresh value, and then
+    /// whenever the value is due. For a config, one first [`get`](Self::get) is then enough. After
+    /// that you can read with [`peek`](Self::peek), which consults no clock. `get` always checks
+    /// the time itself, so it notices an expiry even if the background thread is stuck.
     ///
-    /// One timer thread serves all slots, and checks the clock at least once a second. It leaves
-    /// 10 ms between fetches or, after a good one, the policy's
-    /// [`min_interval`](crate::Policy::min_interval) if that is longer and a value is still held.
-    /// [`get`](Self::get) checks the time itself, so a frozen thread hides no expiry.
+    /// Every failed fetch is tried again when its pause ends, even if the held value is still
+    /// fresh. A fetch that has run for a minute is logged once, as a warning.
     ///
-    /// While no thread can start, it tries again every 100 ms, and counts no failure.
+    /// It leaves at least 10 ms between two fetches. After a good fetch it leaves the policy's
+    /// [`min_interval`](crate::Policy::min_interval), if that is longer and a value is still held.
+    /// That interval also limits how often it tries to refresh a value that has not expired.
+    ///
+    /// One timer thread serves all slots, and checks the clock at least once a second. While no
+    /// thread can start for a fetch, the timer tries again every 100 ms, and no failure is counted.
+    /// If even the timer's thread cannot start, nothing could try again. That is logged as an error,
+    /// the fetch counts as failed, and the slot's next change tries once more to start the timer.
     ///
     /// It is off in a forked child. Call this again there, on a clone.
     ///
@@ -100,13 +110,13 @@ impl<T: Send + Sync + 'static> BackgroundSlot<T> {
         self
     }
 
-    /// The value. If it is due, this starts a refresh and returns it without waiting. With
-    /// nothing usable, it waits for one fetch.
+    /// Returns the value. If that is due for a refresh, the call starts one and returns the old
+    /// value at once. If the slot holds nothing usable, the call waits for one fetch.
     ///
     /// # Errors
     ///
-    /// As [`Slot::get`], where the timeout binds every caller. [`Error::Shutdown`] after
-    /// [`shutdown`](Self::shutdown).
+    /// As [`Slot::get`]. Since no caller runs the fetcher, any of them can time out. After
+    /// [`shutdown`](Self::shutdown) the error is [`Error::Shutdown`].
     #[inline(always)]
     pub fn get(&self) -> Result<Snapshot<T>, Error> {
         match core::hit(&self.refresher.slot.entry, self.refresher.settings()) {
@@ -194,9 +204,10 @@ impl<T: Send + Sync + 'static> BackgroundSlot<T> {
 
     /// Starts a refresh now, without waiting for it.
     ///
-    /// It does nothing while a fetch runs, or while the backoff or
-    /// [`min_interval`](crate::Policy::min_interval) holds one back. To report that the origin
-    /// has changed, use [`expire`](Self::expire), which also marks a running fetch as out of date.
+    /// It does nothing while a fetch runs, or while the pause after a failure or
+    /// [`min_interval`](crate::Policy::min_interval) holds one back. If you know that the origin has
+    /// changed, use [`reload`](Self::reload) to wait for the new value, or [`expire`](Self::expire)
+    /// to carry on without it.
     ///
     /// ```
     /// # use freshslot::{Fetched, Slot};
@@ -228,8 +239,8 @@ impl<T: Send + Sync + 'static> BackgroundSlot<T> {
     /// waits up to `timeout` for the threads to end and for [`on_change`](Slot::on_change) to
     /// return, and then acts as [`shutdown`](Self::shutdown). It returns whether they ended.
     ///
-    /// From the slot's own fetcher or hook it waits only for the other threads. If they end, that
-    /// fetcher's value is still stored.
+    /// If the slot's own fetcher or hook calls it, it waits only for the other threads. Provided
+    /// that they end in time, the calling fetcher's value is still stored.
     ///
     /// ```
     /// # use freshslot::{Fetched, Slot};

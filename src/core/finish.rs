@@ -28,7 +28,7 @@ pub(crate) enum CallerResult<T> {
 
 impl<T> Locked<'_, T> {
     /// Ends `flight` with `outcome`. Only a failure uses what has been `prepared`.
-    pub fn land(
+    pub fn finish(
         &mut self,
         flight: &Arc<Flight>,
         outcome: &Outcome<T>,
@@ -40,7 +40,7 @@ impl<T> Locked<'_, T> {
             return (CallerResult::Nothing(Error::Abandoned), OutcomeLabel::Abandoned);
         };
         let cancelled = |why| (CallerResult::Nothing(why), OutcomeLabel::Cancelled);
-        let (landed, label) = match (outcome, outcome.error()) {
+        let (result, label) = match (outcome, outcome.error()) {
             // Nothing is stored or counted once `shutdown` has returned.
             _ if self.shutdown == Shutdown::Done => cancelled(Error::Shutdown),
             // A fetcher that stops because it was told to says nothing about the origin, so this
@@ -76,7 +76,8 @@ impl<T> Locked<'_, T> {
             (Outcome::Value(new), _) => {
                 let entry = self.succeed(&ended, new, now);
                 let label = if new.renewed { OutcomeLabel::Unchanged } else { OutcomeLabel::Ok };
-                let value = Delivery::Value { entry, is_newer: !new.reused, dies_at: Time::NEVER };
+                let value =
+                    Delivery::Value { entry, is_newer: !new.reused, too_late_from: Time::NEVER };
                 (CallerResult::Result(value, self.held().cloned()), label)
             }
         };
@@ -87,7 +88,7 @@ impl<T> Locked<'_, T> {
                 let value = Delivery::newest(entry);
                 (CallerResult::Result(value, self.held().cloned()), label)
             }
-            None => (landed, label),
+            None => (result, label),
         }
     }
 
@@ -136,7 +137,7 @@ impl<T> Locked<'_, T> {
     fn succeed(
         &mut self,
         Running { meanwhile, next_waiter, is_counted, .. }: &Running<T>,
-        &NewValue { ref entry, renewed, reused, dies_at }: &NewValue<T>,
+        &NewValue { ref entry, renewed, reused, too_late_from }: &NewValue<T>,
         now: Time,
     ) -> Arc<Entry<T>> {
         self.inner.fetches += u64::from(!is_counted && !reused && !meanwhile.reset);
@@ -158,7 +159,7 @@ impl<T> Locked<'_, T> {
         self.deliver(end, |waiter| Delivery::Value {
             entry: Arc::clone(&entry),
             is_newer: !reused && waiter < *next_waiter,
-            dies_at,
+            too_late_from,
         });
         entry
     }
