@@ -173,7 +173,8 @@ impl<R> Access<R> {
     /// A failure is counted and logged as usual, and leaves the held value as fresh as it was.
     ///
     /// **No backoff, `retry_after` or `min_interval` holds a reload back**, so do not let untrusted
-    /// callers cause one. For them, [`max_age`](Self::max_age) of zero keeps those limits.
+    /// callers cause one. Like any fetch, it also ends the pause for the other calls. For untrusted
+    /// callers, [`max_age`](Self::max_age) of zero keeps those limits.
     ///
     /// ```
     /// # use freshslot::{Access, Fetched, Slot};

@@ -62,8 +62,8 @@ impl<'a, T> Attempt<'a, T> {
     /// If this attempt fails, no read starts another for `pause`, whatever the policy says.
     /// Meanwhile calls get the usable value, or else this attempt's error.
     ///
-    /// Your own orders overrule it: `set`, `expire` and `invalidate` end the pause, and
-    /// [`reload`](crate::Slot::reload) ignores it.
+    /// Your own orders overrule it: `set`, `expire`, `invalidate` and
+    /// [`reload`](crate::Slot::reload) each end the pause.
     ///
     /// ```
     /// # use freshslot::{Fetched, Slot};
@@ -102,8 +102,11 @@ impl<'a, T> Attempt<'a, T> {
 
     /// Whether nobody waits for the result any more, so that a long fetcher may as well stop.
     ///
-    /// That is so after `set`, `shutdown` or [`abandon_after`](crate::Policy::abandon_after), and
-    /// for a background cache's load whose waiters have all timed out. An error that the fetcher
+    /// That is so after `shutdown` or [`abandon_after`](crate::Policy::abandon_after), after the
+    /// `set` of a value that can be served, and for a background cache's load whose waiters have
+    /// all timed out.
+    ///
+    /// An error that the fetcher
     /// returns once it has seen `true` is not a further failure, unless it came with
     /// [`retry_after`](Self::retry_after) or [`discard_previous`](Self::discard_previous).
     ///

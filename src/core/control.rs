@@ -87,19 +87,17 @@ pub(crate) fn reject<T>(owner: &impl Owner<T>, seen: &Entry<T>) -> bool {
     update(owner, |locked| {
         locked.notice_fork_if_busy();
         let now = locked.settings.clock.now();
-        let is_held = locked.held().is_some_and(|held| held.has_value_of(seen));
+        // The fallback is retried after each pause anyway, and withdrawing it would only make it anew.
+        let is_held = locked.real_value().is_some_and(|held| held.has_value_of(seen));
         if !is_held || now < locked.inner.next_reject {
             return false;
         }
+        locked.inner.rejected = locked.replace(None);
         locked.inner.next_reject = now + locked.settings.policy.min_interval;
-        // No fetcher is ever given the fallback, so there is nothing to keep or to tell.
-        if !locked.drop_fallback() {
-            locked.inner.rejected = locked.replace(None);
-            if let Some(meanwhile) = locked.inner.activity.meanwhile() {
-                meanwhile.rejected = true;
-            }
-            locked.tell_layer_of_rejection();
+        if let Some(meanwhile) = locked.inner.activity.meanwhile() {
+            meanwhile.rejected = true;
         }
+        locked.tell_layer_of_rejection();
         true
     })
 }

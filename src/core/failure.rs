@@ -49,7 +49,7 @@ impl<T> Locked<'_, T> {
         }
         let usable_until = self.usable_after_failure(now);
         let has_caller = fetch.runner == Runner::Caller || !self.inner.waiters.is_empty();
-        let hidden = usable_until.is_some() || !has_caller;
+        let hidden = usable_until.is_some() || !has_caller || self.owner.fallback().is_some();
         let in_a_row = self.inner.failures.consecutive.saturating_add(1);
 
         // After `reset`, the slot keeps no trace of a fetch that began before it.

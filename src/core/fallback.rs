@@ -24,8 +24,8 @@ pub(super) fn make<T>(owner: &impl Owner<T>) -> Option<Arc<Entry<T>>> {
 
 /// The fallback for a call that has met a failure, and has found nothing usable.
 ///
-/// A failure stores the fallback itself, so this is rare: the value has passed its stale limit or
-/// was rejected during the pause, or `invalidate` has made the slot forget the failure. In that
+/// A failure stores the fallback itself, so this is rare: the real value has passed its stale limit
+/// or was rejected during the pause, or `invalidate` has made the slot forget the failure. In that
 /// last case only the call gets the fallback.
 pub(super) fn make_late<T>(owner: &impl Owner<T>) -> Option<Arc<Entry<T>>> {
     // Like a logger, the function may read its own slot, and would then be called without end.

@@ -131,7 +131,7 @@ impl<T> Locked<'_, T> {
     pub fn replace_previous(&mut self, new: &Arc<Entry<T>>) {
         self.inner.is_discarded = false;
         // After the fallback even a renewed value is news to `on_change`.
-        let follows_fallback = self.drop_fallback() || self.inner.behind_fallback.is_some();
+        let follows_fallback = self.drop_fallback();
         match self.make_room_for(Some(new)) {
             // Its value lives on in `new`, so nothing of the user's is dropped here.
             Some(renewed) if renewed.has_value_of(new) && !follows_fallback => {}

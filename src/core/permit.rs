@@ -58,7 +58,9 @@ impl<T> Locked<'_, T> {
         requirements: Requirements,
         now: Moment,
     ) -> Grant<T> {
-        self.use_min_interval(reason, now.time);
+        if self.inner.activity.fetch().is_none() {
+            self.use_min_interval(reason, now.time);
+        }
         if !is_check || now.time >= self.inner.pause.backoff_until() {
             self.inner.pause = Pause::None;
         }

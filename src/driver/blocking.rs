@@ -75,7 +75,7 @@ fn answer_or_permit<'a, T, O: Owner<T>>(
             Step::Ready(answer) => return Break(answer),
             Step::Fetch(permit) => return Continue(permit),
             Step::Wait(timeout) if crate::sys::HAS_THREADS => parker.park(timeout),
-            Step::Wait(_) => return Break(request.stale_or(cannot_block(), 0, rule)),
+            Step::Wait(_) => return Break(request.stale_or(cannot_block(), rule)),
         }
     }
 }

@@ -121,9 +121,11 @@ impl<T> Slot<T> {
     /// The failure reaches the log, [`on_error`](Self::on_error) and [`status`](Self::status) as
     /// usual. [`on_change`](Self::on_change) hears of the fallback once, and not at each failure.
     /// A fetcher's [`previous`](Attempt::previous) value stays the last real one, and the fallback
-    /// never goes to a `Layer`'s store.
+    /// never goes to a `Layer`'s store. [`reject`](Self::reject) and [`expire`](Self::expire) leave
+    /// the fallback in place, and [`invalidate`](Self::invalidate) removes it.
     ///
-    /// `make` runs with no lock held. A panic in it reaches the caller that ran it.
+    /// `make` runs with no lock held, and a panic in it reaches the caller that ran it. Two threads
+    /// may in rare cases both run it, and the slot then keeps one of the values.
     ///
     /// ```
     /// # use freshslot::{Fetched, Slot};

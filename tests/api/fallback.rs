@@ -6,6 +6,7 @@ use std::sync::mpsc;
 use freshslot::{Access, Error, Fetched, ManualClock, Policy, Slot, Snapshot};
 
 use crate::support::heap::allocations;
+use crate::support::log::Lines;
 use crate::support::*;
 
 const DOWN: &str = "fetch failed: down";
@@ -73,7 +74,7 @@ fn nothing_makes_it_the_previous_value_or_a_real_one() {
         let changes: [fn(&Fixture); 3] = [
             |fixture| fixture.expire(),
             |fixture| fixture.set(Fetched::unchanged(HOUR)),
-            |fixture| assert!(fixture.reject(&fixture.peek().unwrap())),
+            |fixture| assert!(!fixture.reject(&fixture.peek().unwrap())),
         ];
         for change in changes {
             assert_eq!(fixture.read(), Ok(FALLBACK));
@@ -128,9 +129,11 @@ fn a_reload_and_a_call_that_refuses_it_get_the_error() {
 #[test]
 fn a_fetch_that_fails_after_invalidate_leaves_it_to_its_own_callers() {
     each_with_fallback(Policy::new(), |fixture| {
-        let running = fixture.hold_fetch();
+        let (running, lines) = (fixture.hold_fetch(), Lines::with("down after invalidate"));
         fixture.invalidate();
-        assert_eq!((running.end(Err("down".into())), fixture.held()), (Ok(FALLBACK), None));
+        assert_eq!(running.end(Err("down after invalidate".into())), Ok(FALLBACK));
+        assert_eq!((fixture.held(), fixture.reported(1)), (None, vec![1]));
+        assert_eq!(lines.levels().len(), usize::from(cfg!(feature = "log")));
         assert_eq!(fixture.read(), Ok(2));
     });
 }
@@ -193,10 +196,13 @@ fn its_function_may_read_the_slot() {
     static SLOT: Slot<u32> = Slot::new()
         .with_policy(Policy::new().fail_fast(true))
         .with_fallback(|| SLOT.get(|_| unreachable!()).map_or(5, |inner| *inner));
-    let fallback = SLOT.get(|attempt| {
+    assert_eq!(*SLOT.get(|_| Err("down".into())).unwrap(), 5);
+
+    SLOT.set(Fetched::new(7, ZERO));
+    let stale = SLOT.get(|attempt| {
         attempt.retry_after(HOUR);
         Err("down".into())
     });
-    assert!(SLOT.reject(&fallback.unwrap()));
+    assert!(SLOT.reject(&stale.unwrap()));
     assert_eq!(*SLOT.get(|_| unreachable!()).unwrap(), 5);
 }

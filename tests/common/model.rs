@@ -230,9 +230,8 @@ impl Model {
                 self.state.held = self.real().map(|held| self.expired(held)).or(self.state.held);
             }
             Change::Invalidate => (self.state.held, self.state.withdrawn) = (None, None),
-            Change::Reject if self.state.held.is_some() && self.now >= self.state.next_reject => {
-                self.state.withdrawn = self.real().map(|held| held.id).or(self.state.withdrawn);
-                self.state.held = None;
+            Change::Reject if self.real().is_some() && self.now >= self.state.next_reject => {
+                self.state.withdrawn = self.state.held.take().map(|held| held.id);
                 self.state.next_reject = self.now + self.rules.min_interval;
                 return true;
             }

@@ -132,7 +132,7 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
             match decision {
                 Decision::Step(Step::Fetch(permit)) => return Step::Fetch(permit.with_span()),
                 Decision::Step(step) => return step,
-                Decision::Failed(error) => return Step::Ready(self.stale_or(error, 0, rule)),
+                Decision::Failed(error) => return Step::Ready(self.stand_in_or(error, 0, rule)),
                 Decision::Delivered(delivery) => match self.receive(delivery, rule, clock.now()) {
                     Some(answer) => return Step::Ready(answer),
                     None => now = clock.now(),
@@ -160,8 +160,11 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
                     }
                     None => held(self.owner),
                 };
-                // A reload takes no such value in place of its own result unless that is as new.
-                let later = later.filter(|it| !self.limits.reload || self.is_from_after_call(it));
+                // The fallback is not such a value. A reload takes none that is older than the call.
+                let later = later.filter(|it| match self.limits.reload {
+                    true => self.is_from_after_call(it),
+                    false => !it.is_fallback(),
+                });
                 let delivery = later.map_or(delivery, Delivery::newest);
                 // Here, because a panic in a destructor after the return would leak the answer.
                 drop(refreshing);
@@ -176,7 +179,7 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
         let seen = self.see(held, schedule.unwrap_or_default(), rule, now);
         match seen.held.filter(|_| matches!(seen.plan, Plan::Serve | Plan::Refresh)).or(stale) {
             Some(held) => Ok(held),
-            None => self.stale_or(error, 0, rule),
+            None => self.stand_in_or(error, 0, rule),
         }
     }
 
@@ -232,8 +235,7 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
             }
             // The call takes the value however short its life is, unless its own rules refuse it.
             Delivery::Value { entry, is_newer, .. } => {
-                let is_for_this_call =
-                    is_newer && !entry.is_fallback() || self.is_from_after_call(&entry);
+                let is_for_this_call = is_newer || self.is_from_after_call(&entry);
                 let value = Snapshot::from_entry(entry);
                 // A value from after the call meets any `max_age`, even if the two times are equal.
                 let began = if is_newer { Time::ZERO } else { self.began };
@@ -260,32 +262,43 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
                         self.waits_through_retries() && !self.has_given_up(consecutive_failures)
                     }
                 };
-                (!goes_on).then(|| self.stale_or(error, consecutive_failures, rule))
+                (!goes_on).then(|| self.stand_in_or(error, consecutive_failures, rule))
             }
         }
     }
 
-    /// The held value or the fallback, if `stale_if_error` and the call's rules allow it, and
-    /// else `error`.
-    pub fn stale_or(
+    /// The held value if `stale_if_error` and the call's rules allow it, and else `error`.
+    pub fn stale_or(&self, error: Error, rule: &dyn Judge<T>) -> Result<Snapshot<T>, Error> {
+        self.usable_after_failure().filter(|it| self.accepts_now(it, rule)).ok_or(error)
+    }
+
+    /// As [`stale_or`](Self::stale_or), for an `error` that may be the last of some `failures`. The
+    /// fallback then stands in, and a call that gives up drops its rules.
+    fn stand_in_or(
         &self,
         error: Error,
         failures: u32,
         rule: &dyn Judge<T>,
     ) -> Result<Snapshot<T>, Error> {
-        let Settings { clock, policy, .. } = self.owner.settings();
-        let is_usable = |held: &Snapshot<T>| {
-            clock.now() < Snapshot::entry(held).times.usable_until(policy, true)
-        };
         let has_failed = matches!(error, Error::Fetch(_) | Error::Abandoned);
-        let usable = match self.owner.entry().and_then(peek).filter(is_usable) {
+        let usable = match self.usable_after_failure() {
             None if has_failed && !self.limits.reload => {
                 fallback::make_late(self.owner).map(Snapshot::from_entry)
             }
             usable => usable,
         };
         let gave_up = failures > 0 && self.has_given_up(failures);
-        usable.filter(|it| gave_up || self.accepts(it, self.began, clock.now(), rule)).ok_or(error)
+        usable.filter(|it| gave_up || self.accepts_now(it, rule)).ok_or(error)
+    }
+
+    fn usable_after_failure(&self) -> Option<Snapshot<T>> {
+        let Settings { clock, policy, .. } = self.owner.settings();
+        let held = self.owner.entry().and_then(peek)?;
+        (clock.now() < Snapshot::entry(&held).times.usable_until(policy, true)).then_some(held)
+    }
+
+    fn accepts_now(&self, value: &Snapshot<T>, rule: &dyn Judge<T>) -> bool {
+        self.accepts(value, self.began, self.owner.settings().clock.now(), rule)
     }
 
     /// Whether the value's fetch began after the call did. No fetch brought the fallback.
