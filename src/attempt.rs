@@ -85,6 +85,9 @@ impl<'a, T> Attempt<'a, T> {
     /// The failure and its backoff count as usual, so set [`fail_fast`](crate::Policy::fail_fast)
     /// to keep callers from fetching during the pause. A value that is `set` meanwhile stays.
     ///
+    /// Under a `Layer` with `rotating`, the record that the fetcher was given is also invalidated,
+    /// for every process.
+    ///
     /// ```
     /// # use freshslot::{Fetched, Slot};
     /// # use std::time::Duration;
