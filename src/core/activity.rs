@@ -47,7 +47,7 @@ impl Runner {
 /// Why a fetch was started.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Reason {
-    /// There is no unexpired value, or it is a reload or a layer's check.
+    /// There is no unexpired value, or it is a reload or a layer's recheck.
     Needed,
     /// The policy refreshes before expiry.
     Early,
@@ -76,7 +76,7 @@ pub(super) struct Running<T> {
     pub abandon_at: Time,
     /// The waiters before this one were there when it started, so its value is new to them.
     pub next_waiter: WaiterId,
-    /// It is in the count of fetches. A layer's check is counted only when it ends, and only if it
+    /// It is in the count of fetches. A layer's recheck is counted only when it ends, and only if it
     /// has failed or has brought a value from the origin.
     pub is_counted: bool,
     /// `keep_fresh` has logged that it is slow.
@@ -122,7 +122,7 @@ impl<T> Activity<T> {
         };
         *self = match mem::replace(self, Self::Idle) {
             Self::Queued(fetch) => {
-                let is_counted = !fetch.flight.layer.is_check();
+                let is_counted = !fetch.flight.layer.is_recheck();
                 Self::Running(Running {
                     fetch,
                     started,

@@ -33,8 +33,9 @@ pub(crate) fn set_if<T>(
     let (clock, policy) = (&owner.settings().clock, &owner.settings().policy);
     let held = super::owner::held(owner).filter(|held| !held.is_fallback());
     let now = clock.moment();
-    // The checks that the fetcher asked for go on.
-    fetched.layer.check_after = held.as_ref().map_or(Span::MAX, |held| held.check_at() - now.time);
+    // The rechecks that the fetcher asked for go on.
+    fetched.layer.recheck_after =
+        held.as_ref().map_or(Span::MAX, |held| held.recheck_at() - now.time);
 
     // A fetched value whose date has passed is served for `min_interval`, or it would start a storm
     // of fetches. `set` can start none, so here the date stands as it is.

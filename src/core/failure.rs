@@ -66,8 +66,8 @@ impl<T> Locked<'_, T> {
                 self.effects.old_errors.extend(failures.last.replace(error.clone()));
                 // The value gets one more chance of a refresh before it becomes unusable.
                 let until = (now + prepared.pause).min(usable_until.unwrap_or(Time::NEVER));
-                let checks = fetch.flight.layer.pause_checks(now);
-                self.inner.pause.fail(until, now + retry_after, checks);
+                let rechecks = fetch.flight.layer.pause_rechecks(now);
+                self.inner.pause.fail(until, now + retry_after, rechecks);
             }
         }
 

@@ -61,8 +61,8 @@ impl<T> Locked<'_, T> {
             // A layer with nothing new leaves the value alone, and says when to ask again.
             (Outcome::Layer(nothing_new), _) => {
                 self.apply_layer_outcome(&ended, nothing_new);
-                if nothing_new.is_check() {
-                    return (self.result_of_check(), OutcomeLabel::Deferred);
+                if nothing_new.is_recheck() {
+                    return (self.result_of_recheck(), OutcomeLabel::Deferred);
                 }
                 (CallerResult::Deferred, OutcomeLabel::Deferred)
             }

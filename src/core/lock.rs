@@ -208,10 +208,10 @@ impl<T> Locked<'_, T> {
         }
     }
 
-    /// What readers are told: the [`refresh_schedule`](Self::refresh_schedule) and a layer's checks.
+    /// What readers are told: the [`refresh_schedule`](Self::refresh_schedule) and a layer's rechecks.
     pub fn schedule(&self) -> Schedule {
         let schedule = self.refresh_schedule();
-        Schedule { refresh_at: schedule.refresh_at.min(self.next_check()), ..schedule }
+        Schedule { refresh_at: schedule.refresh_at.min(self.next_recheck()), ..schedule }
     }
 
     pub fn refresh_schedule(&self) -> Schedule {

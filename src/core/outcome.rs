@@ -46,7 +46,8 @@ impl<T> Outcome<T> {
                 emit(owner, &Event::ArrivedLate(life.arrived - life.deadline));
             }
             let revision = layer.revision.unwrap_or(Revision::Local(real_start));
-            let source = Source::Fetched(LayerDetails::new(revision, end.time + layer.check_after));
+            let source =
+                Source::Fetched(LayerDetails::new(revision, end.time + layer.recheck_after));
             Entry::new(
                 value,
                 policy.schedule_by(life, refresh_after),
@@ -60,7 +61,7 @@ impl<T> Outcome<T> {
             (Body::Unchanged, None) => return Self::Failed(Error::fetch(NOTHING_TO_RENEW)),
             (Body::Layer(answer), _) => {
                 let now = (clock, end.time);
-                return Self::Layer(LayerOutcome::new(answer, now, layer.check_after, new_entry));
+                return Self::Layer(LayerOutcome::new(answer, now, layer.recheck_after, new_entry));
             }
         };
         let too_late_from = if life.is_empty() { Time::NEVER } else { entry.times.expires };

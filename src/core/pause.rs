@@ -1,10 +1,10 @@
 //! Whether a slot is holding fetches back.
 
-use super::layer_support::PauseChecks;
+use super::layer_support::PauseRechecks;
 use crate::sys::time::Time;
 
 /// A failure starts a pause. The next fetch clears it, and so do `set`, `expire` and `invalidate`.
-/// The one fetch that leaves it in place is a layer's check.
+/// The one fetch that leaves it in place is a layer's recheck.
 #[derive(Clone, Copy)]
 pub(super) enum Pause {
     None,
@@ -13,7 +13,7 @@ pub(super) enum Pause {
     Failed {
         until: Time,
         retry_after: Time,
-        layer: PauseChecks,
+        layer: PauseRechecks,
     },
     /// The last fetch had nothing new. Before `until`, only a call that has to wait fetches.
     Deferred {
@@ -22,9 +22,9 @@ pub(super) enum Pause {
 }
 
 impl Pause {
-    /// Starts the pause after a failure. If that was a layer's check during an earlier pause, the
+    /// Starts the pause after a failure. If that was a layer's recheck during an earlier pause, the
     /// `retry_after` that the origin asked for then still holds.
-    pub fn fail(&mut self, until: Time, retry_after: Time, layer: PauseChecks) {
+    pub fn fail(&mut self, until: Time, retry_after: Time, layer: PauseRechecks) {
         let retry_after = retry_after.max(self.retry_after());
         *self = Self::Failed { until: until.max(retry_after), retry_after, layer };
     }

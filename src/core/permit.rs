@@ -49,22 +49,22 @@ impl<T> Locked<'_, T> {
     /// Begins a fetch. The caller's own starts at once, and others are queued. If it takes the place
     /// of a queued fetch, that one's permit is void.
     ///
-    /// That ends any pause, unless the fetch is only a layer's check.
+    /// That ends any pause, unless the fetch is only a layer's recheck.
     pub fn begin(
         &mut self,
         runner: Runner,
         reason: Reason,
-        is_check: bool,
+        is_recheck: bool,
         requirements: Requirements,
         now: Moment,
     ) -> Grant<T> {
         if self.inner.activity.fetch().is_none() {
             self.use_min_interval(reason, now.time);
         }
-        if !is_check || now.time >= self.inner.pause.backoff_until() {
+        if !is_recheck || now.time >= self.inner.pause.backoff_until() {
             self.inner.pause = Pause::None;
         }
-        let flight = Flight::new(self.layer_signals(requirements, is_check));
+        let flight = Flight::new(self.layer_signals(requirements, is_recheck));
         let fetch = Fetch { flight: Arc::clone(&flight), runner, reason, timed_out: false };
         self.inner.activity.queue(fetch);
         if runner == Runner::Caller {
@@ -136,9 +136,9 @@ impl<T, P: Deref<Target: Owner<T> + Sized>> Permit<T, P> {
         Permit { owner, grant, span: std::mem::take(&mut self.span), finished: false }
     }
 
-    /// Whether the fetch was only a layer's check.
-    pub fn is_check(&self) -> bool {
-        self.flight().layer.is_check()
+    /// Whether the fetch was only a layer's recheck.
+    pub fn is_recheck(&self) -> bool {
+        self.flight().layer.is_recheck()
     }
 
     pub fn owner(&self) -> &P {

@@ -36,18 +36,18 @@ pub(crate) fn trigger<T, O: Owner<T>>(owner: &O, forced: bool) -> Option<Permit<
         let is_early = locked.real_value().is_some_and(|held| held.times.is_early(now));
         let reason = if is_early { Reason::Early } else { Reason::Needed };
         if forced {
-            locked.turn_check_into_refresh(reason, now);
+            locked.turn_recheck_into_refresh(reason, now);
         } else {
             locked.warn_if_slow(now);
         }
         let forced = forced || locked.has_failure_to_retry();
         let is_due = now >= schedule.refresh_at || forced && now >= schedule.force_at;
         (is_due && !schedule.fetching).then(|| {
-            let is_check = locked.is_only_check(now, forced);
-            let reason = if is_check { Reason::Needed } else { reason };
+            let is_recheck = locked.is_only_recheck(now, forced);
+            let reason = if is_recheck { Reason::Needed } else { reason };
             let (runner, requirements) =
                 (Runner::Background(Priority::LOWEST), Requirements::default());
-            Permit::new(owner, locked.begin(runner, reason, is_check, requirements, moment))
+            Permit::new(owner, locked.begin(runner, reason, is_recheck, requirements, moment))
         })
     });
     permit.map(Permit::with_span)

@@ -98,49 +98,49 @@ fn a_value_that_never_expires_reads_no_clock() {
     }
 }
 
-/// Its value is due in an hour, and wants a check at once. Also gives the time.
-fn slot_with_a_check() -> (Slot<u32>, Time) {
+/// Its value is due in an hour, and wants a recheck at once. Also gives the time.
+fn slot_with_a_recheck() -> (Slot<u32>, Time) {
     let slot = Slot::new().with_clock(ManualClock::new());
-    let layer = LayerNotes { check_after: Span::ZERO, ..LayerNotes::NONE };
+    let layer = LayerNotes { recheck_after: Span::ZERO, ..LayerNotes::NONE };
     slot.get(|_| Ok(Fetched { layer, ..Fetched::new(1, HOUR) })).unwrap();
     let now = slot.settings().clock.now();
     (slot, now)
 }
 
 #[test]
-fn a_check_is_a_refresh_once_the_value_is_due_or_a_call_may_force_one() {
-    let (slot, now) = slot_with_a_check();
+fn a_recheck_is_a_refresh_once_the_value_is_due_or_a_call_may_force_one() {
+    let (slot, now) = slot_with_a_recheck();
     update(&slot, |locked| {
         let (allowed, due) = (now + Span(2), now + Span::of(HOUR));
         locked.inner.next_early = allowed;
-        assert!(locked.is_only_check(now, true) && !locked.is_only_check(allowed, true));
-        assert!(locked.is_only_check(allowed, false) && !locked.is_only_check(due, false));
+        assert!(locked.is_only_recheck(now, true) && !locked.is_only_recheck(allowed, true));
+        assert!(locked.is_only_recheck(allowed, false) && !locked.is_only_recheck(due, false));
     });
 }
 
 #[test]
-fn a_trigger_turns_a_check_into_a_refresh_if_min_interval_allows() {
-    let (slot, now) = slot_with_a_check();
+fn a_trigger_turns_a_recheck_into_a_refresh_if_min_interval_allows() {
+    let (slot, now) = slot_with_a_recheck();
     let permit = trigger(&slot, false).unwrap();
-    for (wait, is_check) in [(1, true), (0, false), (1, false)] {
+    for (wait, is_recheck) in [(1, true), (0, false), (1, false)] {
         update(&slot, |locked| locked.inner.next_early = now + Span(wait));
         assert!(trigger(&slot, true).is_none());
-        assert_eq!(permit.is_check(), is_check);
+        assert_eq!(permit.is_recheck(), is_recheck);
     }
 }
 
 #[test]
-fn a_trigger_during_a_check_uses_up_min_interval() {
-    let slot = slot_with_a_check().0.with_policy(Policy::new().min_interval(HOUR));
+fn a_trigger_during_a_recheck_uses_up_min_interval() {
+    let slot = slot_with_a_recheck().0.with_policy(Policy::new().min_interval(HOUR));
     let (now, permit) = (slot.settings().clock.now(), trigger(&slot, false).unwrap());
     assert_eq!(slot.inner().lock().unwrap().next_early, Time::ZERO);
-    assert!(trigger(&slot, true).is_none() && !permit.is_check());
+    assert!(trigger(&slot, true).is_none() && !permit.is_recheck());
     assert_eq!(slot.inner().lock().unwrap().next_early, now + Span::of(HOUR));
 }
 
 #[test]
 fn a_rejection_ends_a_deferral() {
-    let (slot, _) = slot_with_a_check();
+    let (slot, _) = slot_with_a_recheck();
     update(&slot, |locked| locked.inner.pause = Pause::Deferred { until: Time::NEVER });
     assert!(slot.reject(&slot.peek().unwrap()));
     assert_eq!(next_refresh(&slot, Time::ZERO), Time::ZERO);
@@ -149,7 +149,7 @@ fn a_rejection_ends_a_deferral() {
 #[test]
 #[cfg(feature = "keyed")]
 fn a_key_is_idle_only_once_nothing_holds_a_fetch_back() {
-    let (slot, now) = slot_with_a_check();
+    let (slot, now) = slot_with_a_recheck();
     let mut inner = Inner::<u32>::idle(3);
     for (next_early, fetches) in [(now + Span(1), None), (now, Some(3))] {
         inner.next_early = next_early;

@@ -67,7 +67,7 @@ impl<T> Entry<T> {
     /// The same value, expired at `now` if not before.
     pub fn expired(&self, now: Time) -> Arc<Self> {
         let expires = self.times.expires.min(now);
-        let source = Source::Fetched(LayerDetails::new(self.revision(), self.check_at()));
+        let source = Source::Fetched(LayerDetails::new(self.revision(), self.recheck_at()));
         let details = Details { clock: self.clock().clone(), weight: self.weight(), source };
         Self::new(Arc::clone(&self.value), Times { due: expires, expires, ..self.times }, details)
     }

@@ -67,9 +67,9 @@ pub(crate) struct LayerContext {
     pub invalidated_at: Time,
 }
 
-/// The checks that go on during a pause, in case the store has a new record.
+/// The rechecks that go on during a pause, in case the store has a new record.
 #[derive(Clone, Copy)]
-pub(crate) struct PauseChecks {
+pub(crate) struct PauseRechecks {
     /// When the next one is due, by the slot's clock. [`Time::NEVER`] if no layer asked for them.
     pub at: Time,
     /// A record is new if its fetch began after this, by the system's clock.
@@ -82,23 +82,23 @@ pub(crate) struct PauseChecks {
 #[derive(Default)]
 pub(crate) struct LayerSignals {
     pub requirements: Requirements,
-    is_check: AtomicBool,
+    is_recheck: AtomicBool,
     previous_is_rejected: AtomicBool,
-    /// In a check during a pause, that pause's [`PauseChecks::since`].
+    /// In a recheck during a pause, that pause's [`PauseRechecks::since`].
     pub paused_since: Option<Time>,
     pause_has_ended: AtomicBool,
     met_shared_pause: AtomicBool,
-    /// For a pause after this fetch: the time between its checks, and [`PauseChecks::since`]. The
-    /// second is zero for no checks.
-    pause_checks: [AtomicU64; 2],
+    /// For a pause after this fetch: the time between its rechecks, and [`PauseRechecks::since`]. The
+    /// second is zero for no rechecks.
+    pause_rechecks: [AtomicU64; 2],
 }
 
 impl LayerSignals {
-    pub fn new(requirements: Requirements, is_check: bool, paused_since: Option<Time>) -> Self {
-        Self { requirements, is_check: is_check.into(), paused_since, ..Self::default() }
+    pub fn new(requirements: Requirements, is_recheck: bool, paused_since: Option<Time>) -> Self {
+        Self { requirements, is_recheck: is_recheck.into(), paused_since, ..Self::default() }
     }
 
-    /// Whether a change to the slot, or a new record, has ended the pause since this check began.
+    /// Whether a change to the slot, or a new record, has ended the pause since this recheck began.
     pub fn pause_has_ended(&self) -> bool {
         self.pause_has_ended.load(Relaxed)
     }
@@ -116,30 +116,30 @@ impl LayerSignals {
         self.met_shared_pause.store(true, Relaxed);
     }
 
-    /// Should this fetch fail, its pause is to have a check `every` so often, for a record that is
+    /// Should this fetch fail, its pause is to have a recheck `every` so often, for a record that is
     /// new from now.
-    pub fn ask_for_pause_checks(&self, every: Span) {
-        self.pause_checks[0].store(every.0, Relaxed);
-        self.pause_checks[1].store(Clock::System.now().0, Relaxed);
+    pub fn ask_for_pause_rechecks(&self, every: Span) {
+        self.pause_rechecks[0].store(every.0, Relaxed);
+        self.pause_rechecks[1].store(Clock::System.now().0, Relaxed);
     }
 
     /// For a pause that begins at `now`.
-    pub fn pause_checks(&self, now: Time) -> PauseChecks {
-        let [every, since] = self.pause_checks.each_ref().map(|word| word.load(Relaxed));
-        PauseChecks {
+    pub fn pause_rechecks(&self, now: Time) -> PauseRechecks {
+        let [every, since] = self.pause_rechecks.each_ref().map(|word| word.load(Relaxed));
+        PauseRechecks {
             at: if since == 0 { Time::NEVER } else { now + Span(every) },
             since: Time(since),
         }
     }
 
     /// Whether the value is not due, so the fetcher is only to check that it still stands.
-    pub fn is_check(&self) -> bool {
-        self.is_check.load(Relaxed)
+    pub fn is_recheck(&self) -> bool {
+        self.is_recheck.load(Relaxed)
     }
 
-    /// Makes a check into an ordinary fetch.
-    pub fn end_check(&self) {
-        self.is_check.store(false, Relaxed);
+    /// Makes a recheck into an ordinary fetch.
+    pub fn end_recheck(&self) {
+        self.is_recheck.store(false, Relaxed);
     }
 
     /// Whether the previous value was rejected, before this fetch or during it.
@@ -159,20 +159,20 @@ pub(crate) struct LayerNotes {
     pub revision: Option<Revision>,
     /// An earlier fetch brought the value, and this one only found it.
     pub reused: bool,
-    /// When to call the fetcher for a check. [`Span::MAX`] is never.
-    pub check_after: Span,
+    /// When to call the fetcher for a recheck. [`Span::MAX`] is never.
+    pub recheck_after: Span,
 }
 
 impl LayerNotes {
-    pub const NONE: Self = Self { revision: None, reused: false, check_after: Span::MAX };
+    pub const NONE: Self = Self { revision: None, reused: false, recheck_after: Span::MAX };
 }
 
 /// What a layer may answer in place of a value.
 pub(crate) enum LayerAnswer<T> {
     /// Nothing new, and no failure. Ask again after this much real time.
     Deferred(Span),
-    /// A check found nothing new.
-    Checked,
+    /// A recheck found nothing new.
+    Rechecked,
     /// The fetch failed, but found an older value to serve. Nothing looks at the error after a
     /// panic, so it need not cost `Fetched` its auto traits.
     Stale(T, AssertUnwindSafe<BoxError>),
@@ -182,26 +182,26 @@ pub(crate) enum LayerAnswer<T> {
 pub(crate) struct LayerDetails {
     pub revision: Revision,
     /// Relaxed throughout: the slot's lock orders it.
-    check_at: AtomicU64,
+    recheck_at: AtomicU64,
 }
 
 impl LayerDetails {
-    pub fn new(revision: Revision, check_at: Time) -> Self {
-        Self { revision, check_at: check_at.0.into() }
+    pub fn new(revision: Revision, recheck_at: Time) -> Self {
+        Self { revision, recheck_at: recheck_at.0.into() }
     }
 
     /// Whether no layer had a part in the value, so that the entry need not keep this.
     pub fn is_unused(&self) -> bool {
-        matches!(self.revision, Revision::Local(_)) && self.check_at() == Time::NEVER
+        matches!(self.revision, Revision::Local(_)) && self.recheck_at() == Time::NEVER
     }
 
-    /// When the value next wants a check.
-    pub fn check_at(&self) -> Time {
-        Time(self.check_at.load(Relaxed))
+    /// When the value next wants a recheck.
+    pub fn recheck_at(&self) -> Time {
+        Time(self.recheck_at.load(Relaxed))
     }
 
-    pub fn set_check_at(&self, time: Time) {
-        self.check_at.store(time.0, Relaxed);
+    pub fn set_recheck_at(&self, time: Time) {
+        self.recheck_at.store(time.0, Relaxed);
     }
 }
 

@@ -6,9 +6,9 @@
 //!
 //! - **Revisions.** To choose between the store's value and the slot's, the layer must know which
 //!   is the newer, and when the slot last threw a value away.
-//! - **Checks**, which the manual calls rechecks. A value may ask for its fetcher to be called
+//! - **Rechecks.** A value may ask for its fetcher to be called
 //!   before it is due, only to see whether the store has changed. That moves no deadline, and
-//!   counts as a fetch only if it fails or goes on to the origin. Checks go on during the pause
+//!   counts as a fetch only if it fails or goes on to the origin. Rechecks go on during the pause
 //!   after a failure, even with no value held, since a new record ends the pause.
 //! - **Deferrals.** While another process fetches, the layer has neither a new value nor a failure.
 //! - **Stale records.** A fetch that failed may have found an older value that can still be served.

@@ -33,8 +33,8 @@ impl<T> Fetched<T> {
 pub(crate) enum LayerOutcome<T> {
     /// Ask again at this time.
     Deferred(Time),
-    /// Check again at this time.
-    Checked(Time),
+    /// Recheck again at this time.
+    Rechecked(Time),
     Stale(Error, Arc<Entry<T>>),
 }
 
@@ -43,19 +43,19 @@ impl<T> LayerOutcome<T> {
     pub(in crate::core) fn new(
         answer: LayerAnswer<T>,
         (clock, now): (&Clock, Time),
-        check_after: Span,
+        recheck_after: Span,
         entry: impl FnOnce(T) -> Arc<Entry<T>>,
     ) -> Self {
         match answer {
             LayerAnswer::Deferred(wait) => Self::Deferred(now + clock.in_real_time(wait)),
-            LayerAnswer::Checked => Self::Checked(now + check_after),
+            LayerAnswer::Rechecked => Self::Rechecked(now + recheck_after),
             LayerAnswer::Stale(value, error) => Self::Stale(Error::fetch(error.0), entry(value)),
         }
     }
 
-    /// A check that finds nothing is not reported as a fetch.
-    pub(in crate::core) fn is_check(&self) -> bool {
-        matches!(self, Self::Checked(_))
+    /// A recheck that finds nothing is not reported as a fetch.
+    pub(in crate::core) fn is_recheck(&self) -> bool {
+        matches!(self, Self::Rechecked(_))
     }
 }
 
@@ -64,8 +64,8 @@ impl<T> Entry<T> {
         self.layer().map_or(Revision::Local(self.times.started), |layer| layer.revision)
     }
 
-    pub fn check_at(&self) -> Time {
-        self.layer().map_or(Time::NEVER, LayerDetails::check_at)
+    pub fn recheck_at(&self) -> Time {
+        self.layer().map_or(Time::NEVER, LayerDetails::recheck_at)
     }
 }
 
@@ -109,20 +109,20 @@ impl<T> Locked<'_, T> {
         }
     }
 
-    /// Lets a check that is under way go on to the origin.
+    /// Lets a recheck that is under way go on to the origin.
     pub fn tell_layer_of_end_of_pause(&self) {
         self.inner.activity.fetch().inspect(|fetch| fetch.flight.layer.end_pause());
     }
 
-    /// When a check may start, of the held value or of a pause.
-    pub fn next_check(&self) -> Time {
+    /// When a recheck may start, of the held value or of a pause.
+    pub fn next_recheck(&self) -> Time {
         let held = self.held().filter(|_| self.inner.activity.fetch().is_none());
-        held.map_or(Time::NEVER, |held| held.check_at())
+        held.map_or(Time::NEVER, |held| held.recheck_at())
             .max(self.busy_until())
-            .min(self.next_check_of_pause())
+            .min(self.next_recheck_of_pause())
     }
 
-    fn next_check_of_pause(&self) -> Time {
+    fn next_recheck_of_pause(&self) -> Time {
         let may_start = self.shutdown == Shutdown::No && self.inner.activity.fetch().is_none();
         match self.inner.pause {
             Pause::Failed { until, layer, .. } if layer.at < until && may_start => layer.at,
@@ -130,47 +130,48 @@ impl<T> Locked<'_, T> {
         }
     }
 
-    pub fn is_check_of_pause_due(&self, now: Time) -> bool {
-        (self.next_check_of_pause()..self.busy_until()).contains(&now)
+    pub fn is_recheck_of_pause_due(&self, now: Time) -> bool {
+        (self.next_recheck_of_pause()..self.busy_until()).contains(&now)
     }
 
     /// For a fetch that begins now.
-    pub fn layer_signals(&self, requirements: Requirements, is_check: bool) -> LayerSignals {
+    pub fn layer_signals(&self, requirements: Requirements, is_recheck: bool) -> LayerSignals {
         let paused_since = match self.inner.pause {
             Pause::Failed { layer, .. } => Some(layer.since),
             _ => None,
         };
-        LayerSignals::new(requirements, is_check, paused_since)
+        LayerSignals::new(requirements, is_recheck, paused_since)
     }
 
-    /// What a check that found nothing leaves for its caller. In a pause that is the pause's error.
-    pub fn result_of_check(&self) -> CallerResult<T> {
+    /// What a recheck that found nothing leaves for its caller. In a pause that is the pause's error.
+    pub fn result_of_recheck(&self) -> CallerResult<T> {
         match (self.inner.pause, &self.inner.failures.last) {
             (Pause::Failed { .. }, Some(error)) => CallerResult::Nothing(error.clone()),
             _ => CallerResult::Deferred,
         }
     }
 
-    /// Whether a refresh that the schedule allows at `now` is only for a check.
+    /// Whether a refresh that the schedule allows at `now` is only for a recheck.
     /// `forced` means that the caller would like more.
-    pub fn is_only_check(&self, now: Time, forced: bool) -> bool {
-        let is_due = |held: &&Arc<Entry<T>>| now >= held.check_at().min(self.next_check_of_pause());
-        self.is_check_of_pause_due(now)
+    pub fn is_only_recheck(&self, now: Time, forced: bool) -> bool {
+        let is_due =
+            |held: &&Arc<Entry<T>>| now >= held.recheck_at().min(self.next_recheck_of_pause());
+        self.is_recheck_of_pause_due(now)
             || self.real_value().filter(is_due).is_some_and(|held| {
                 let schedule = Schedule::new(Some(&held.times), Time::ZERO, self.inner.next_early);
                 now < schedule.refresh_at && (!forced || now < schedule.force_at)
             })
     }
 
-    /// Makes a check that is under way into a refresh, so that it does not swallow a trigger. The
+    /// Makes a recheck that is under way into a refresh, so that it does not swallow a trigger. The
     /// pause and `min_interval` apply as they do to any other trigger.
-    pub fn turn_check_into_refresh(&mut self, reason: Reason, now: Time) {
+    pub fn turn_recheck_into_refresh(&mut self, reason: Reason, now: Time) {
         let is_allowed = now >= self.inner.next_early.max(self.inner.pause.until());
-        let check = self.inner.activity.fetch_mut().filter(|it| it.flight.layer.is_check());
-        if let Some(check) = check.filter(|_| is_allowed) {
-            check.reason = reason;
-            check.flight.layer.end_check();
-            check.flight.layer.end_pause();
+        let recheck = self.inner.activity.fetch_mut().filter(|it| it.flight.layer.is_recheck());
+        if let Some(recheck) = recheck.filter(|_| is_allowed) {
+            recheck.reason = reason;
+            recheck.flight.layer.end_recheck();
+            recheck.flight.layer.end_pause();
             self.use_min_interval(reason, now);
         }
     }
@@ -185,8 +186,8 @@ impl<T> Locked<'_, T> {
                 self.refund_min_interval(&ended.fetch);
                 self.inner.pause = Pause::Deferred { until: *until };
             }
-            LayerOutcome::Checked(next) => {
-                self.held().and_then(|held| held.layer()).inspect(|it| it.set_check_at(*next));
+            LayerOutcome::Rechecked(next) => {
+                self.held().and_then(|held| held.layer()).inspect(|it| it.set_recheck_at(*next));
                 self.refund_min_interval(&ended.fetch);
                 if let Pause::Failed { layer, .. } = &mut self.inner.pause {
                     layer.at = *next;

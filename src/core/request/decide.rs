@@ -56,8 +56,8 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
                 self.refreshing = Some(Snapshot::from_entry(Arc::clone(held)));
                 let verdict = self.verdict(held, self.began, now.time);
                 let forced = verdict.stricter(seen.decided) != Action::Use;
-                let is_check = locked.is_only_check(now.time, forced);
-                self.fetch(locked, plan, is_check, now)
+                let is_recheck = locked.is_only_recheck(now.time, forced);
+                self.fetch(locked, plan, is_recheck, now)
             }
             (Plan::Serve | Plan::Refresh, Some(held)) => {
                 Decision::Step(Step::Ready(Ok(Snapshot::from_entry(Arc::clone(held)))))
@@ -93,9 +93,9 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
                 (Some(error), _) if gave_up => Decision::Failed(error.clone()),
                 // The fetch is in a slower queue than this call's, so it moves to this call's.
                 (_, Activity::Queued(_)) if fetch.runner.priority() < self.runner.priority() => {
-                    let (reason, is_check) = (fetch.reason, fetch.flight.layer.is_check());
+                    let (reason, is_recheck) = (fetch.reason, fetch.flight.layer.is_recheck());
                     let requirements = self.requirements(Span::MAX);
-                    let grant = locked.begin(self.runner, reason, is_check, requirements, moment);
+                    let grant = locked.begin(self.runner, reason, is_recheck, requirements, moment);
                     self.wait_for(locked, grant)
                 }
                 // Any other call waits, and looks again when the fetch is to be abandoned.
@@ -117,7 +117,7 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
             // Nothing holds this call back, and nothing ever holds back a reload.
             _ if now >= allowed_at || self.limits.reload => self.fetch(locked, plan, false, moment),
             // The origin may not be asked, but a layer's store may have a value that ends the pause.
-            _ if !self.has_fetched && locked.is_check_of_pause_due(now) => {
+            _ if !self.has_fetched && locked.is_recheck_of_pause_due(now) => {
                 self.fetch(locked, plan, true, moment)
             }
             // With `give_up_after`, a call waits for the next attempt where others are refused.
@@ -136,12 +136,12 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
         &mut self,
         locked: &mut Locked<'_, T>,
         plan: Plan,
-        is_check: bool,
+        is_recheck: bool,
         moment: Moment,
     ) -> Decision<'a, T, O> {
         let now = moment.time;
         let reason = match locked.real_value() {
-            _ if is_check || self.limits.reload => Reason::Needed,
+            _ if is_recheck || self.limits.reload => Reason::Needed,
             _ if plan == Plan::Refused => Reason::Forced,
             Some(held) if now < held.times.due => Reason::Forced,
             Some(held) if held.times.is_early(now) => Reason::Early,
@@ -155,7 +155,7 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
             Runner::Background(_) => (Runner::Background(Priority::LOWEST), Span::MAX),
         };
         self.has_fetched = true;
-        let grant = locked.begin(runner, reason, is_check, self.requirements(patience), moment);
+        let grant = locked.begin(runner, reason, is_recheck, self.requirements(patience), moment);
         if runner == Runner::Caller {
             self.leave(locked);
         } else if waits {

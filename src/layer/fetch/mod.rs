@@ -70,7 +70,7 @@ impl<'a, T> LayerFetch<'a, T> {
     ) -> FetchResult<T> {
         let mut found = self.find().await;
         if self.options.recheck_every < Span::MAX {
-            self.attempt.context.flight.layer.ask_for_pause_checks(self.options.recheck_every);
+            self.attempt.context.flight.layer.ask_for_pause_rechecks(self.options.recheck_every);
         }
         if let Some(lease) = self.lease.as_ref().filter(|_| self.options.is_rotating) {
             found = lease.confirm().await.map_or_else(Found::NoStore, |()| found);
@@ -83,7 +83,7 @@ impl<'a, T> LayerFetch<'a, T> {
                 self.or_stale_record(error.into())
             }
             Found::Lease | Found::NoStore(_) => {
-                self.attempt.context.flight.layer.end_check();
+                self.attempt.context.flight.layer.end_recheck();
                 let (previous, context) = (self.previous_for_fetcher(), self.context_for_fetcher());
                 let lost_flag = self.lease.as_ref().and_then(LeaseGuard::lost_flag);
                 let cancel = lost_flag.or(self.attempt.cancel);
@@ -101,7 +101,8 @@ impl<'a, T> LayerFetch<'a, T> {
         };
         self.free_lease().await;
         result.map(|mut fetched| {
-            fetched.layer.check_after = fetched.layer.check_after.min(self.options.recheck_every);
+            fetched.layer.recheck_after =
+                fetched.layer.recheck_after.min(self.options.recheck_every);
             fetched
         })
     }
@@ -116,8 +117,8 @@ impl<'a, T> LayerFetch<'a, T> {
             let state = self.read(wanted, delay).await;
             if let Some(fetched) = self.acceptable_record() {
                 return Found::Result(fetched);
-            } else if self.is_check_with_no_news() {
-                return Found::Result(Fetched::without_value(LayerAnswer::Checked));
+            } else if self.is_recheck_with_no_news() {
+                return Found::Result(Fetched::without_value(LayerAnswer::Rechecked));
             } else if let Some(pause) = self.running_pause() {
                 return Found::Pause(pause);
             }
@@ -140,11 +141,11 @@ impl<'a, T> LayerFetch<'a, T> {
         }
     }
 
-    /// Whether this is only a check, and the store has nothing that would make a fetch of it.
-    fn is_check_with_no_news(&self) -> bool {
+    /// Whether this is only a recheck, and the store has nothing that would make a fetch of it.
+    fn is_recheck_with_no_news(&self) -> bool {
         let (flight, reading) = (&self.attempt.context.flight, self.reading.as_ref());
         let Some(paused_since) = flight.layer.paused_since else {
-            return flight.layer.is_check()
+            return flight.layer.is_recheck()
                 && (reading.is_none() || !self.previous_is_invalidated());
         };
         // Even a record that has expired ends the pause: it may be a new login.

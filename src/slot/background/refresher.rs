@@ -131,7 +131,7 @@ impl<T: Send + Sync + 'static> Refresher<T> {
     }
 
     pub fn finish(&self, permit: OwnedPermit<T>, finished: Finished<T>) {
-        if !permit.is_check() {
+        if !permit.is_recheck() {
             let is_good = matches!(finished.outcome, Outcome::Value(_));
             self.keep_fresh.fetch_ended(is_good, self.settings());
         }
