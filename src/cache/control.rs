@@ -14,7 +14,8 @@ use crate::sys::sync::lock;
 use crate::{Fetched, Snapshot, Status, core};
 
 impl<K, V> Cache<K, V> {
-    /// How many values are kept. A rejected one counts until it is replaced or evicted.
+    /// How many values the cache holds. A value that was rejected counts until it is replaced or
+    /// evicted.
     #[must_use]
     pub fn len(&self) -> usize {
         lock(&self.index).values.len
@@ -26,7 +27,7 @@ impl<K, V> Cache<K, V> {
         self.len() == 0
     }
 
-    /// The total weight of the values that are kept.
+    /// The total weight of the values that [`len`](Self::len) counts.
     #[must_use]
     pub fn weight(&self) -> u64 {
         lock(&self.index).values.weight.try_into().unwrap_or(u64::MAX)
@@ -34,7 +35,8 @@ impl<K, V> Cache<K, V> {
 }
 
 impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
-    /// What the key holds, however old. It does not count as a use.
+    /// The key's value, however old it is. This never fetches, and does not count as a use of the
+    /// key for the eviction order.
     #[must_use]
     pub fn peek<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> Option<Snapshot<V>>
     where
@@ -43,8 +45,9 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
         self.find(self.hash(key), key, |node, _| core::peek(&node.entry))
     }
 
-    /// The key's [`Status`]: `present`, pending (only `refreshing`), or missing (neither). Its
-    /// counters start again once it has left the cache.
+    /// The key's [`Status`]. A key whose first fetch is still running is `refreshing` and not
+    /// `present`, and a key that the cache does not know is neither. A key's counters start again
+    /// from zero once it has left the cache.
     ///
     /// ```
     /// # use freshslot::{Cache, Fetched};
@@ -71,7 +74,7 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     ///
     /// # Panics
     ///
-    /// If the weigher or the eviction hook does.
+    /// If the weigher or the eviction hook panics.
     pub fn set(&self, key: K, value: Fetched<V>) {
         let guard = self.guard_or_insert(self.hash(&key), key);
         self.table
@@ -112,7 +115,7 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
     ///
     /// # Panics
     ///
-    /// If the eviction hook does.
+    /// If the eviction hook panics.
     pub fn invalidate<Q: Hash + Eq + ?Sized>(&self, key: &Q)
     where
         K: Borrow<Q>,
@@ -123,11 +126,12 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
         }
     }
 
-    /// Invalidates every key.
+    /// Invalidates every key, one at a time. Other calls go on meanwhile, so a key that is added
+    /// during this call may stay.
     ///
     /// # Panics
     ///
-    /// If the eviction hook does.
+    /// If the eviction hook panics.
     ///
     /// ```
     /// # use freshslot::{Cache, Fetched};
@@ -141,27 +145,28 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
         self.for_each_key(Purpose::Clear, |guard| core::invalidate(guard));
     }
 
-    /// Removes every value that is past [`keep_unusable`](Self::keep_unusable), and returns how
-    /// many there were.
+    /// Removes every value that has been unusable for longer than
+    /// [`keep_unusable`](Self::keep_unusable), and returns how many there were.
     ///
     /// # Panics
     ///
-    /// If the eviction hook does.
+    /// If the eviction hook panics.
     pub fn purge(&self) -> usize {
         let index = lock(&self.index);
         let before = index.totals();
         self.evict_and_unlock(index, None, NO_ID, before, usize::MAX)
     }
 
-    /// Changes the capacity, and evicts to fit.
+    /// Changes the capacity, and evicts values until the rest fit.
     ///
-    /// Values leave in the eviction order, whatever they weigh. So one that is heavier than the new
-    /// capacity pushes out all that come before it, and then leaves too: a capacity of 100, set on
-    /// 50 values of weight 1 and a newer one of 500, leaves nothing. Invalidate such a value first.
+    /// Values leave in the eviction order, whatever they weigh. So a value that is heavier than the
+    /// new capacity first pushes out all those that come before it, and then leaves too. For
+    /// example, if the cache holds 50 values of weight 1 and a newer one of weight 500, a capacity
+    /// of 100 leaves it empty. To keep the light values, invalidate the heavy one first.
     ///
     /// # Panics
     ///
-    /// If the eviction hook does.
+    /// If the eviction hook panics.
     ///
     /// ```
     /// # use freshslot::{Cache, Fetched};
@@ -176,8 +181,11 @@ impl<K: Hash + Eq + Send + Sync, V: Send + Sync> Cache<K, V> {
         self.evict_and_unlock(index, None, NO_ID, Totals::default(), REMOVALS_PER_WRITE);
     }
 
-    /// The keys that the cache has now, in no order, each with what it holds when the iterator
-    /// gets there. It blocks nothing, and does not count as a use.
+    /// Iterates over the keys that the cache has now, in no particular order. Each comes with the
+    /// value that it holds when the iterator reaches it, and is skipped if it then has none.
+    ///
+    /// The iterator holds no lock, so you may change the cache while you use it. It does not count
+    /// as a use of any key.
     pub fn iter(&self) -> impl Iterator<Item = (K, Snapshot<V>)> + use<K, V>
     where
         K: Clone,

@@ -82,7 +82,7 @@ type KeyErrorHook<K> = Box<dyn Fn(&K, &Error, u32) + Send + Sync>;
 ///
 /// # Memory
 ///
-/// A key and a value of eight bytes each take about 150 bytes. A key takes about 350 bytes more
+/// A key and a value of eight bytes each take about 150 bytes. A key takes about 410 bytes more
 /// while the cache has something else to remember about it:
 ///
 /// - A key whose fetch has ever failed keeps its counters until it leaves the cache, even if it
