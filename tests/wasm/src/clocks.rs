@@ -44,7 +44,8 @@ pub fn a_date_goes_by_the_hosts_wall_clock() {
 pub async fn a_suspend_counts_and_a_step_back_does_not() {
     let slot = Slot::new();
     assert_eq!(*slot.get(|attempt| next(attempt, HOUR)).unwrap(), 1);
-    step_wall_clock(3_600_000);
+    // `Date.now` is rounded down, so a step of exactly an hour can end just short of the expiry.
+    step_wall_clock(3_601_000);
     assert_eq!(*slot.get(|attempt| next(attempt, MOMENT)).unwrap(), 2);
     step_wall_clock(-7_200_000);
     sleep(30).await;

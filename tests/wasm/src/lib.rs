@@ -1,4 +1,4 @@
-//! Each exported function is a test, which `run.js` calls. On other targets this crate is empty.
+//! Each exported function is a test, which `hosts/` runs. On other targets this crate is empty.
 
 #![cfg(target_family = "wasm")]
 

@@ -5,7 +5,7 @@ use std::task::{Context, Waker};
 use std::time::Duration;
 
 use freshslot::{Attempt, BoxError, Fetched};
-use wasm_bindgen::prelude::wasm_bindgen;
+use wasm_bindgen::prelude::{JsValue, wasm_bindgen};
 
 pub type Outcome = Result<Fetched<u32>, BoxError>;
 
@@ -34,7 +34,7 @@ pub fn show_panics() {
     std::panic::set_hook(Box::new(|panic| console_error(&panic.to_string())));
 }
 
-/// Lets other tasks run until `condition` is true. `run.js` turns a hang into a failure.
+/// Lets other tasks run until `condition` is true. The host turns a hang into a failure.
 pub async fn eventually(mut condition: impl FnMut() -> bool) {
     while !condition() {
         sleep(1).await;

@@ -99,7 +99,7 @@ pub async fn keep_fresh_notices_a_suspend() {
     eventually(|| *slot.peek().unwrap() == 2).await;
 }
 
-/// `run.js` fails it unless Node exits with the slot still alive.
+/// `hosts/node.mjs` fails it unless Node exits with the slot still alive.
 #[wasm_bindgen]
 pub async fn a_value_that_never_expires_needs_no_timer() {
     let (slot, task) = Slot::new().in_task(async |_| Ok(Fetched::forever(1)));
