@@ -14,7 +14,7 @@ use tower::{ServiceBuilder, ServiceExt};
 use crate::bearer::BearerLayer;
 use crate::oauth::{self, Credentials, Token};
 
-/// axum drops a handler whose caller hangs up. The fetch runs in a task of its own, so it goes on.
+/// axum drops a handler whose caller disconnects. The fetch runs in a task of its own, so it goes on.
 ///
 /// Give `http` a timeout, so that a hung request ends.
 pub fn token(http: reqwest::Client, credentials: Credentials) -> BackgroundSlot<Token> {

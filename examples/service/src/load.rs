@@ -1,4 +1,4 @@
-//! Serves a router on loopback, and calls it over plain sockets, so that a caller can hang up.
+//! Serves a router on loopback, and calls it over plain sockets, so that a caller can disconnect.
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -27,7 +27,7 @@ pub struct Service {
 pub struct Callers {
     pub served: u32,
     pub failed: u32,
-    pub hung_up: u32,
+    pub gone: u32,
 }
 
 impl Service {
@@ -51,7 +51,7 @@ impl Service {
         MOST_HANDLERS - self.permits.available_permits() as u32
     }
 
-    /// Sends a request on each of `count` connections. Dropping one hangs up.
+    /// Sends a request on each of `count` connections. Dropping one disconnects.
     pub async fn send(&self, count: u32) -> io::Result<Vec<TcpStream>> {
         let mut connections = Vec::new();
         for _ in 0..count {
@@ -102,6 +102,6 @@ impl AddAssign for Callers {
     fn add_assign(&mut self, more: Self) {
         self.served += more.served;
         self.failed += more.failed;
-        self.hung_up += more.hung_up;
+        self.gone += more.gone;
     }
 }

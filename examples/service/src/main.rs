@@ -30,7 +30,7 @@ use self::oauth::Token;
 use self::server::{LIFETIME, Server};
 
 const CALLERS: u32 = 300;
-/// How many of them hang up during a fetch.
+/// How many of them disconnect during a fetch.
 const QUITTERS: u32 = 60;
 
 #[tokio::main]
@@ -46,13 +46,13 @@ async fn run() -> Result<(), BoxError> {
     let demo = Demo::start()?;
     println!("{CALLERS} callers at once ask a service on http://{}.", demo.service.address);
     println!("It calls an API on {} with {LIFETIME:?} tokens.\n", demo.issuer.url);
-    println!("phase         served  failed  hung up  401s  fetches  of them failed");
+    println!("phase         served  failed     gone  401s  fetches  of them failed");
 
-    let cold_start = demo.hang_up_during_a_fetch().await?;
+    let cold_start = demo.disconnect_during_a_fetch().await?;
     demo.report("cold start", &cold_start);
 
     demo.issuer.state().tokens.clear();
-    let revocation = demo.hang_up_during_a_fetch().await?;
+    let revocation = demo.disconnect_during_a_fetch().await?;
     demo.report("revocation", &revocation);
 
     let outage = demo.outage().await?;
@@ -63,7 +63,9 @@ async fn run() -> Result<(), BoxError> {
 
     let state = demo.issuer.state();
     let failed = cold_start.failed + revocation.failed + recovery.failed;
-    println!("\nA fetch runs in a task, so it goes on when the caller that asked for it hangs up.");
+    println!(
+        "\nA fetch runs in a task, so it goes on when the caller that asked for it disconnects."
+    );
     println!("The outage outlasts the token. Calls then fail, and send the API nothing.\n");
     println!("expired tokens sent: {}", state.expired_tokens);
     println!("overlapping fetches: {}", state.overlaps);
@@ -97,8 +99,8 @@ impl Demo {
         Ok(Self { issuer, service: Service::start(app::router(api))?, token })
     }
 
-    /// Stalls a fetch while the callers arrive. Some hang up, and the one that began it does too.
-    async fn hang_up_during_a_fetch(&self) -> Result<Callers, BoxError> {
+    /// Stalls a fetch while the callers arrive. Some disconnect, and the one that began it does too.
+    async fn disconnect_during_a_fetch(&self) -> Result<Callers, BoxError> {
         let (issuer, service) = (&self.issuer, &self.service);
 
         issuer.state().stalled = true;
@@ -112,7 +114,7 @@ impl Demo {
         until("handlers to be dropped", || service.handlers() == CALLERS - QUITTERS).await?;
 
         issuer.state().stalled = false;
-        Ok(Callers { hung_up: QUITTERS, ..load::answers(stayers).await? })
+        Ok(Callers { gone: QUITTERS, ..load::answers(stayers).await? })
     }
 
     /// A trickle of calls takes the token past its expiry, and then all the callers come.
@@ -133,10 +135,10 @@ impl Demo {
         self.service.call(CALLERS).await
     }
 
-    fn report(&self, phase: &str, Callers { served, failed, hung_up }: &Callers) {
+    fn report(&self, phase: &str, Callers { served, failed, gone }: &Callers) {
         let counts = mem::take(&mut self.issuer.state().counts);
         println!(
-            "{phase:<12}{served:>8}{failed:>8}{hung_up:>9}{:>6}{:>9}{:>16}",
+            "{phase:<12}{served:>8}{failed:>8}{gone:>9}{:>6}{:>9}{:>16}",
             counts.unauthorized, counts.fetches, counts.failed_fetches
         );
     }

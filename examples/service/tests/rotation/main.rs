@@ -84,19 +84,19 @@ fn caller(session: &BackgroundSlot<Grant>) -> JoinHandle<String> {
     tokio::spawn(async move { session.get_async().await.unwrap().access_token.clone() })
 }
 
-async fn hang_up<T>(caller: JoinHandle<T>) {
+async fn cancel<T>(caller: JoinHandle<T>) {
     caller.abort();
     assert!(caller.await.is_err_and(|error| error.is_cancelled()));
 }
 
-async fn no_token_is_lost_when_every_caller_hangs_up() {
+async fn no_token_is_lost_when_every_caller_is_cancelled() {
     let issuer = Issuer::start().await;
     let session = issuer.session();
     for round in 1..=5 {
         let callers: Vec<_> = (0..50).map(|_| caller(&session)).collect();
         issuer.token_spent().await;
         for caller in callers {
-            hang_up(caller).await;
+            cancel(caller).await;
         }
         issuer.answer();
         assert_eq!(caller(&session).await.unwrap(), format!("access-{round}"));
@@ -121,7 +121,7 @@ async fn shutdown_waits_for_the_rotated_token() {
     let session = issuer.session();
     let caller = caller(&session);
     issuer.token_spent().await;
-    hang_up(caller).await;
+    cancel(caller).await;
 
     let closing = session.clone();
     let ended = task::spawn_blocking(move || closing.shutdown_timeout(Duration::from_secs(30)));
@@ -142,7 +142,7 @@ async fn an_inline_fetch_loses_the_token() {
     };
     let first = caller();
     issuer.token_spent().await;
-    hang_up(first).await;
+    cancel(first).await;
     assert!(caller().await.unwrap().is_err());
     assert_eq!(issuer.refusals.load(SeqCst), 1);
 }
@@ -166,7 +166,7 @@ macro_rules! on_both_flavours {
 }
 
 on_both_flavours!(
-    no_token_is_lost_when_every_caller_hangs_up,
+    no_token_is_lost_when_every_caller_is_cancelled,
     a_rejected_grant_still_gives_its_refresh_token,
     shutdown_waits_for_the_rotated_token,
     an_inline_fetch_loses_the_token,
