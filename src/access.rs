@@ -227,7 +227,8 @@ impl<R> Access<R> {
         self
     }
 
-    /// Gives up the call's other rules once this many fetches in a row have failed. The call then
+    /// Lets the call go on through failures, and gives up its other rules once this many fetches in
+    /// a row have failed. The call then
     /// takes the held value if the policy allows that, and otherwise gets the last error. It still
     /// starts a refresh when one is allowed.
     ///

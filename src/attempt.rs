@@ -79,8 +79,9 @@ impl<'a, T> Attempt<'a, T> {
         self.context.flight.raise_retry_after(Span::of(pause));
     }
 
-    /// If this attempt fails, the held value goes too, as by [`invalidate`](crate::Slot::invalidate).
-    /// It is for a 404 or a revoked grant, after which the old value is worse than none.
+    /// If this attempt fails, the held value goes too, as by
+    /// [`invalidate`](crate::Slot::invalidate). It is for a 404 or a revoked grant, after which the
+    /// old value is worse than none.
     ///
     /// The failure and its backoff count as usual, so set [`fail_fast`](crate::Policy::fail_fast)
     /// to keep callers from fetching during the pause. A value that is `set` meanwhile stays.
@@ -103,7 +104,7 @@ impl<'a, T> Attempt<'a, T> {
         self.context.flight.set_discards_previous();
     }
 
-    /// Whether nobody waits for the result any more, so that a long fetcher may as well stop.
+    /// Whether the slot no longer wants the result, so that a long fetcher may as well stop.
     ///
     /// That is so after `shutdown` or [`abandon_after`](crate::Policy::abandon_after), after the
     /// `set` of a value that can be served, and for a background cache's load whose waiters have

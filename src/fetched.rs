@@ -49,7 +49,7 @@ pub(crate) enum Life {
 }
 
 impl<T> Fetched<T> {
-    /// A value that is fresh for `ttl`. With [`Duration::ZERO`] it expires at once, and with
+    /// A value whose lifetime is `ttl`. With [`Duration::ZERO`] it expires at once, and with
     /// [`Duration::MAX`] it never does.
     ///
     /// The time counts from the fetcher's return, unless the policy says
@@ -59,14 +59,16 @@ impl<T> Fetched<T> {
         Self::of(Body::New(value), Life::For(Span::of(ttl)))
     }
 
-    /// A value that is fresh until the issuer's `deadline`. If you have an `Instant`, give
-    /// [`new`](Self::new) the time that is left: `deadline.saturating_duration_since(Instant::now())`.
+    /// A value that lasts until the issuer's `deadline`. If you have an `Instant`, give
+    /// [`new`](Self::new) the time that is left:
+    /// `deadline.saturating_duration_since(Instant::now())`.
     ///
     /// If a fetcher returns a deadline that was already past when the fetch began, the host's clock
     /// is probably wrong. The slot logs that, and serves the value as stale for
     /// [`min_interval`](crate::Policy::min_interval), since it would otherwise fetch at every call.
     /// For the same reason, a value that arrives with less than that interval left is served right
-    /// up to its deadline. A past date that is given to [`set`](crate::Slot::set) gets no such grace.
+    /// up to its deadline. A past date that is given to [`set`](crate::Slot::set) is never extended
+    /// in this way.
     ///
     /// A reply that has already expired replaces the held value like any other, even if that one is
     /// still good. To keep the held value, have the fetcher refuse the reply:
@@ -111,9 +113,9 @@ impl<T> Fetched<T> {
     /// For an issuer that says when to come back: the refresh point is `delay` into the lifetime,
     /// if that is sooner than the policy's own.
     ///
-    /// The policy's [`jitter`](crate::Policy::jitter) moves that point earlier, by half of `delay` at
-    /// most, and its [`min_interval`](crate::Policy::min_interval) still applies. A `Layer` does not
-    /// store the delay, so it applies only in the process that fetched the value.
+    /// The policy's [`jitter`](crate::Policy::jitter) moves that point earlier, by half of `delay`
+    /// at most, and its [`min_interval`](crate::Policy::min_interval) still applies. A `Layer` does
+    /// not store the delay, so it applies only in the process that fetched the value.
     ///
     /// ```
     /// # use freshslot::{Fetched, ManualClock, Slot};

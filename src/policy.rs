@@ -121,6 +121,9 @@ impl Policy {
 
     /// For a value that is worthless once expired, such as a token: refresh early, and serve
     /// no old value past expiry.
+    ///
+    /// The one exception is a reply whose [date](crate::Fetched::until) was already past when its
+    /// fetch began. That points to a wrong clock, so the reply is served for a second.
     pub const fn token() -> Self {
         let backoff = Backoff::fibonacci(Duration::from_millis(100), Duration::from_secs(30));
         Self::new()
@@ -136,7 +139,8 @@ impl Policy {
             .wait_timeout(Duration::from_secs(30))
     }
 
-    /// How long past expiry other callers are served the old value while a refresh runs.
+    /// How long past expiry the old value is served to the callers that are not refreshing it. This
+    /// limit is in force until a refresh has failed.
     pub const fn stale_while_refreshing(mut self, limit: Duration) -> Self {
         self.stale_while_refreshing = Span::of(limit);
         self
@@ -177,8 +181,8 @@ impl Policy {
         self
     }
 
-    /// Makes expiry come `by` sooner, so that a token is still valid when it reaches the server. It
-    /// takes away a tenth of the lifetime at most.
+    /// Brings expiry forward by `margin`, so that a token is still valid when it reaches the
+    /// server. It takes away a tenth of the lifetime at most.
     ///
     /// ```
     /// # use freshslot::*;
@@ -190,13 +194,13 @@ impl Policy {
     /// assert_eq!(Snapshot::remaining(&token), Some(Duration::from_secs(3590)));
     /// # Ok::<(), freshslot::Error>(())
     /// ```
-    pub const fn expire_early(mut self, by: Duration) -> Self {
-        self.expire_early = Span::of(by);
+    pub const fn expire_early(mut self, margin: Duration) -> Self {
+        self.expire_early = Span::of(margin);
         self
     }
 
-    /// Puts the refresh point `by` before expiry. If this plus [`jitter`](Self::jitter) exceeds
-    /// half the lifetime, both are scaled down to fit.
+    /// Moves the refresh point to `margin` before expiry. If this plus [`jitter`](Self::jitter)
+    /// exceeds half the lifetime, both are scaled down to fit.
     ///
     /// ```
     /// # use freshslot::*;
@@ -209,8 +213,8 @@ impl Policy {
     /// assert_eq!(*slot.get(|_| Ok(Fetched::forever("new")))?, "new");
     /// # Ok::<(), freshslot::Error>(())
     /// ```
-    pub const fn refresh_early(mut self, by: Duration) -> Self {
-        self.refresh_early = Span::of(by);
+    pub const fn refresh_early(mut self, margin: Duration) -> Self {
+        self.refresh_early = Span::of(margin);
         self
     }
 
@@ -244,8 +248,10 @@ impl Policy {
         self
     }
 
-    /// Allows at most one refresh in any `interval` that comes before the value has expired, or
-    /// that a call's [`Access`](crate::Access) forces. It also allows at most one
+    /// Keeps early refreshes, and those that a call's [`Access`](crate::Access) forces, at least
+    /// `interval` apart. It never delays the policy's own refresh of an expired value.
+    ///
+    /// It also allows at most one
     /// [rejection](crate::Slot::reject) in any `interval`, which is timed separately. A
     /// [`reload`](crate::Slot::reload) is neither held back nor counted.
     ///
@@ -265,8 +271,8 @@ impl Policy {
     /// The longest wait for another thread's fetch. It does not interrupt the caller's own
     /// fetcher, which needs a timeout of its own.
     ///
-    /// A call that times out gets the stale value if [`stale_if_error`](Self::stale_if_error) allows
-    /// that, and otherwise [`Error::Timeout`](crate::Error::Timeout).
+    /// A call that times out gets the stale value if [`stale_if_error`](Self::stale_if_error)
+    /// allows that, and otherwise [`Error::Timeout`](crate::Error::Timeout).
     pub const fn wait_timeout(mut self, timeout: Duration) -> Self {
         self.wait_timeout = Span::of(timeout);
         self

@@ -29,8 +29,8 @@ pub struct Status {
     /// never expires, or if nothing is held.
     pub remaining: Option<Duration>,
     /// The time until the next refresh is both due and allowed, which is zero if that is now. It is
-    /// `None` if that is never, and while [`refreshing`](Self::refreshing). Without `keep_fresh`, the
-    /// refresh then still waits for a call.
+    /// `None` if that is never, and while [`refreshing`](Self::refreshing). Without `keep_fresh`,
+    /// the refresh then still waits for a call.
     pub refresh_in: Option<Duration>,
     /// A fetch is running or queued.
     pub refreshing: bool,

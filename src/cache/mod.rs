@@ -60,6 +60,9 @@ type KeyErrorHook<K> = Box<dyn Fn(&K, &Error, u32) + Send + Sync>;
 /// give the cache a [weigher](Self::with_weigher). The cache can be over its capacity while a call
 /// is storing a value, and is within it again once such calls have returned.
 ///
+/// A cache has no `with_fallback`, `on_change`, `set_if` or `reset`. To reload a key, pass
+/// [`Access::reload`](crate::Access::reload) to [`get_with`](Self::get_with).
+///
 /// ```
 /// use freshslot::{Cache, Fetched};
 /// use std::time::Duration;
@@ -100,7 +103,8 @@ type KeyErrorHook<K> = Box<dyn Fn(&K, &Error, u32) + Send + Sync>;
 /// and up to a few kilobytes beside each key that is left.
 pub struct Cache<K, V> {
     table: TableReader<Node<K, V>>,
-    /// For hashing keys. A `BuildHasher` would put them behind a pointer, which a hit must wait for.
+    /// For hashing keys. A `BuildHasher` would put them behind a pointer, which a hit must wait
+    /// for.
     seeds: (u64, SharedSeed),
     uses: Uses,
     settings: Settings,

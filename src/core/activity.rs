@@ -76,8 +76,8 @@ pub(super) struct Running<T> {
     pub abandon_at: Time,
     /// The waiters before this one were there when it started, so its value is new to them.
     pub next_waiter: WaiterId,
-    /// It is in the count of fetches. A layer's recheck is counted only when it ends, and only if it
-    /// has failed or has brought a value from the origin.
+    /// It is in the count of fetches. A layer's recheck is counted only when it ends, and only if
+    /// it has failed or has brought a value from the origin.
     pub is_counted: bool,
     /// `keep_fresh` has logged that it is slow.
     pub has_warned: bool,
@@ -157,7 +157,8 @@ impl<T> Activity<T> {
         None
     }
 
-    /// `Queued` or `Running` to `Idle`, in a forked child. The parent's values are not dropped here.
+    /// `Queued` or `Running` to `Idle`, in a forked child. The parent's values are not dropped
+    /// here.
     pub fn forget_fetch(&mut self) {
         mem::forget(mem::replace(self, Self::Idle));
     }

@@ -88,7 +88,8 @@ pub(crate) fn reject<T>(owner: &impl Owner<T>, seen: &Entry<T>) -> bool {
     update(owner, |locked| {
         locked.notice_fork_if_busy();
         let now = locked.settings.clock.now();
-        // The fallback is retried after each pause anyway, and withdrawing it would only make it anew.
+        // The fallback is retried after each pause anyway, and withdrawing it would only make it
+        // anew.
         let is_held = locked.real_value().is_some_and(|held| held.has_value_of(seen));
         if !is_held || now < locked.inner.next_reject {
             return false;

@@ -108,8 +108,9 @@ impl<T> Locked<'_, T> {
         self.effects.wake = true;
         self.effects.wakes_newest_first = true;
         self.inner.waiters.prefer_newest();
-        // If a caller forced the fetch and was then cancelled with nobody else waiting, the interval
-        // stays used. Otherwise a client could force a fetch, disconnect and repeat, without limit.
+        // If a caller forced the fetch and was then cancelled with nobody else waiting, the
+        // interval stays used. Otherwise a client could force a fetch, disconnect and repeat,
+        // without limit.
         let is_cancelled = reached_origin && !panicked && self.inner.waiters.is_empty();
         if !(is_cancelled && fetch.reason == Reason::Forced) {
             self.refund_min_interval(&fetch);
@@ -142,8 +143,8 @@ impl<T> Locked<'_, T> {
     ) -> Arc<Entry<T>> {
         self.inner.fetches += u64::from(!is_counted && !reused && !meanwhile.reset);
         let entry = if meanwhile.expired { entry.expired(now) } else { Arc::clone(entry) };
-        // After `invalidate` the value is not stored. Nor is the renewal of a value that a cache has
-        // evicted meanwhile, since that has been reported as having left.
+        // After `invalidate` the value is not stored. Nor is the renewal of a value that a cache
+        // has evicted meanwhile, since that has been reported as having left.
         if meanwhile.invalidated.is_some() || renewed && self.previous().is_none() {
             self.clear_backoff();
         } else {

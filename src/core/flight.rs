@@ -23,7 +23,8 @@ pub(crate) struct Flight {
     retry_after: AtomicU64,
     /// The fetch whose fetcher is waiting for this one just now.
     parent: Mutex<Option<Arc<Flight>>>,
-    /// [`enter_too`](Self::enter_too) makes a flight that is no fetch, and only stands for this one.
+    /// [`enter_too`](Self::enter_too) makes a flight that is no fetch, and only stands for this
+    /// one.
     stands_for: Option<Arc<Flight>>,
 }
 
@@ -87,7 +88,8 @@ impl Flight {
         code()
     }
 
-    /// Runs user code as part of both this fetch and the caller's, though neither waits for the other.
+    /// Runs user code as part of both this fetch and the caller's, though neither waits for the
+    /// other.
     pub fn enter_too<R>(self: &Arc<Self>, code: impl FnOnce() -> R) -> R {
         let (parent, stands_for) = (Mutex::new(current()), Some(Arc::clone(self)));
         Arc::new(Self { parent, stands_for, ..Self::default() }).enter(code)

@@ -15,9 +15,9 @@ pub(crate) struct Inner<T> {
     pub(super) activity: Activity<T>,
     pub(super) pause: Pause,
     pub(super) waiters: Waiters<T>,
-    /// What the `ArcSwap` holds, or `None` until the lock is first taken. It spares a change the load.
-    /// A thread that has loaded an `ArcSwap` slows every write of one in the process, even after it
-    /// has ended, and in an outage a thousand threads may hang in their fetchers at once.
+    /// What the `ArcSwap` holds, or `None` until the lock is first taken. It spares a change the
+    /// load. A thread that has loaded an `ArcSwap` slows every write of one in the process, even
+    /// after it has ended, and in an outage a thousand threads may hang in their fetchers at once.
     pub(super) published: Option<Weak<Entry<T>>>,
     /// The value that `reject` withdrew, kept for the next fetcher.
     pub(super) rejected: Option<Arc<Entry<T>>>,
@@ -32,7 +32,8 @@ pub(crate) struct Inner<T> {
     /// When `min_interval` allows the next early or forced refresh, and the next rejection.
     pub(super) next_early: Time,
     pub(super) next_reject: Time,
-    /// For a layer: the system's time of the last `expire` or `invalidate` that no value has followed.
+    /// For a layer: the system's time of the last `expire` or `invalidate` that no value has
+    /// followed.
     pub(super) invalidated_at: Time,
     /// The latest stage of a shutdown that the owner has reported.
     pub(super) shutdown: Shutdown,

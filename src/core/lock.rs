@@ -208,7 +208,8 @@ impl<T> Locked<'_, T> {
         }
     }
 
-    /// What readers are told: the [`refresh_schedule`](Self::refresh_schedule) and a layer's rechecks.
+    /// What readers are told: the [`refresh_schedule`](Self::refresh_schedule) and a layer's
+    /// rechecks.
     pub fn schedule(&self) -> Schedule {
         let schedule = self.refresh_schedule();
         Schedule { refresh_at: schedule.refresh_at.min(self.next_recheck()), ..schedule }
@@ -226,7 +227,8 @@ impl<T> Locked<'_, T> {
         }
     }
 
-    /// Shows the change to the running fetcher and to readers, and gives the entry that it replaced.
+    /// Shows the change to the running fetcher and to readers, and gives the entry that it
+    /// replaced.
     fn publish(self) -> Option<Arc<Entry<T>>> {
         if let Activity::Running(running) = &self.inner.activity {
             let unwanted = running.fetch.timed_out

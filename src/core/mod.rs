@@ -30,8 +30,9 @@
 //! The fetcher's result becomes an [`Outcome`], which is applied to the slot under the lock.
 //!
 //! Three parties know of one fetch. The slot has a [`Fetch`](activity::Fetch) in its activity, and
-//! whoever runs the fetch has the [`Permit`]. They share a [`Flight`](flight::Flight), through which
-//! the fetcher's [`Attempt`](crate::Attempt) and the slot can signal each other without the lock.
+//! whoever runs the fetch has the [`Permit`]. They share a [`Flight`](flight::Flight), through
+//! which the fetcher's [`Attempt`](crate::Attempt) and the slot can signal each other without the
+//! lock.
 //!
 //! [`Locked`](lock::Locked) is the state while the lock is held. Its methods are in the file of the
 //! job that they do:

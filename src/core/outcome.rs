@@ -25,8 +25,8 @@ pub(crate) struct NewValue<T> {
     /// An earlier fetch brought it, and this one only found it.
     pub reused: bool,
     /// If the value has become unusable during its fetch, a call that began at this time or later
-    /// does not get it. That is its expiry. A value that had no lifetime to begin with goes to every
-    /// waiter, or they would fetch without end, so for that one it is never.
+    /// does not get it. That is its expiry. A value that had no lifetime to begin with goes to
+    /// every waiter, or they would fetch without end, so for that one it is never.
     pub too_late_from: Time,
 }
 

@@ -49,7 +49,8 @@ pub(crate) trait Owner<T> {
         1
     }
 
-    /// The value or the schedule has changed, or a fetch has started. It comes before that change's events.
+    /// The value or the schedule has changed, or a fetch has started. It comes before that change's
+    /// events.
     fn on_transition(&self) {}
 
     fn on_event(&self, _event: &Event<T>) {}

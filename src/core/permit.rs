@@ -46,8 +46,8 @@ pub(super) struct Grant<T> {
 }
 
 impl<T> Locked<'_, T> {
-    /// Begins a fetch. The caller's own starts at once, and others are queued. If it takes the place
-    /// of a queued fetch, that one's permit is void.
+    /// Begins a fetch. The caller's own starts at once, and others are queued. If it takes the
+    /// place of a queued fetch, that one's permit is void.
     ///
     /// That ends any pause, unless the fetch is only a layer's recheck.
     pub fn begin(

@@ -1,8 +1,8 @@
 //! The typed calls that sleep until it is their turn to fetch.
 //!
 //! After a failure only one of them can fetch. To wake them all each time would take a number of
-//! wake-ups that grows with the square of theirs, so only the oldest few are woken. Those may all be
-//! futures that nobody polls any more. If no fetch has begun after a moment, the timer therefore
+//! wake-ups that grows with the square of theirs, so only the oldest few are woken. Those may all
+//! be futures that nobody polls any more. If no fetch has begun after a moment, the timer therefore
 //! wakes the rest.
 
 use std::collections::BTreeMap;

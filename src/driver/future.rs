@@ -212,8 +212,8 @@ impl<F, T, P: Deref<Target: Owner<T> + Sized>> Drop for InPermit<'_, F, T, P> {
     }
 }
 
-/// Sets `alarm`, or if the timer cannot start, wakes the task at once. Being polled without pause is
-/// costly, but a timeout that never came would be wrong.
+/// Sets `alarm`, or if the timer cannot start, wakes the task at once. Being polled without pause
+/// is costly, but a timeout that never came would be wrong.
 pub(crate) fn wake_at(alarm: &mut Alarm, clock: &Clock, time: Time, waker: &Waker) {
     static HAS_WARNED: AtomicBool = AtomicBool::new(false);
     let (clock, time) = clock.alarm_for_task(time);

@@ -215,8 +215,8 @@ impl<T> Slot<T> {
     ///
     /// It fails only when the slot holds nothing that the policy allows. The error is
     /// [`Error::Fetch`] or [`Error::Abandoned`] if the fetch failed, [`Error::Timeout`] if another
-    /// thread's fetch took too long, and [`Error::Reentrant`] if the call comes from this slot's own
-    /// fetcher.
+    /// thread's fetch took too long, and [`Error::Reentrant`] if the call comes from this slot's
+    /// own fetcher.
     ///
     /// # Panics
     ///
@@ -300,8 +300,8 @@ impl<T> Slot<T> {
     ///
     /// During the pause after a failure, the call may be refused without running `fetcher`. That
     /// happens under [`fail_fast`](Policy::fail_fast), during a
-    /// [`retry_after`](Attempt::retry_after), and when the policy allows the held value but `access`
-    /// does not.
+    /// [`retry_after`](Attempt::retry_after), and when the policy allows the held value but
+    /// `access` does not.
     ///
     /// # Panics
     ///
@@ -416,7 +416,8 @@ impl<T> Slot<T> {
         future::get(self, access, fetcher)
     }
 
-    /// Returns what is held, however old. It reads no clock, and never fetches or waits.
+    /// Returns what is held, however old, unless it was [rejected](Self::reject). It reads no
+    /// clock, and never fetches or waits.
     #[inline]
     #[must_use]
     pub fn peek(&self) -> Option<Snapshot<T>> {
@@ -469,7 +470,7 @@ impl<T> Slot<T> {
         core::set_if(self, Some(Snapshot::entry(seen)), value)
     }
 
-    /// Makes the value stale now, so that the next call refreshes it.
+    /// Makes the value expire now, so that the next call refreshes it.
     ///
     /// A fetch that is already running is not stopped. Its value is stored as stale, and a call
     /// that starts after `expire` may still get it. To be sure of a fetch that begins now, use
@@ -523,8 +524,8 @@ impl<T> Slot<T> {
     /// Makes the slot act as a new one does, as between two tests of a `static`.
     ///
     /// It is [`invalidate`](Self::invalidate), and it also forgets the counters of
-    /// [`status`](Self::status) and both timers of [`min_interval`](Policy::min_interval). What the
-    /// builders have set stays.
+    /// [`status`](Self::status) and the last refresh and rejection that
+    /// [`min_interval`](Policy::min_interval) counts from. What the builders have set stays.
     ///
     /// ```
     /// # use freshslot::{Fetched, Policy, Slot};

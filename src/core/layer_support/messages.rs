@@ -88,8 +88,8 @@ pub(crate) struct LayerSignals {
     pub paused_since: Option<Time>,
     pause_has_ended: AtomicBool,
     met_shared_pause: AtomicBool,
-    /// For a pause after this fetch: the time between its rechecks, and [`PauseRechecks::since`]. The
-    /// second is zero for no rechecks.
+    /// For a pause after this fetch: the time between its rechecks, and [`PauseRechecks::since`].
+    /// The second is zero for no rechecks.
     pause_rechecks: [AtomicU64; 2],
 }
 
@@ -116,8 +116,8 @@ impl LayerSignals {
         self.met_shared_pause.store(true, Relaxed);
     }
 
-    /// Should this fetch fail, its pause is to have a recheck `every` so often, for a record that is
-    /// new from now.
+    /// Should this fetch fail, its pause is to have a recheck `every` so often, for a record that
+    /// is new from now.
     pub fn ask_for_pause_rechecks(&self, every: Span) {
         self.pause_rechecks[0].store(every.0, Relaxed);
         self.pause_rechecks[1].store(Clock::System.now().0, Relaxed);

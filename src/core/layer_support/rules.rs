@@ -143,7 +143,8 @@ impl<T> Locked<'_, T> {
         LayerSignals::new(requirements, is_recheck, paused_since)
     }
 
-    /// What a recheck that found nothing leaves for its caller. In a pause that is the pause's error.
+    /// What a recheck that found nothing leaves for its caller. In a pause that is the pause's
+    /// error.
     pub fn result_of_recheck(&self) -> CallerResult<T> {
         match (self.inner.pause, &self.inner.failures.last) {
             (Pause::Failed { .. }, Some(error)) => CallerResult::Nothing(error.clone()),

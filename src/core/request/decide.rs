@@ -116,7 +116,8 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
             }
             // Nothing holds this call back, and nothing ever holds back a reload.
             _ if now >= allowed_at || self.limits.reload => self.fetch(locked, plan, false, moment),
-            // The origin may not be asked, but a layer's store may have a value that ends the pause.
+            // The origin may not be asked, but a layer's store may have a value that ends the
+            // pause.
             _ if !self.has_fetched && locked.is_recheck_of_pause_due(now) => {
                 self.fetch(locked, plan, true, moment)
             }

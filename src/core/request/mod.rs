@@ -160,7 +160,8 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
                     }
                     None => held(self.owner),
                 };
-                // The fallback is not such a value. A reload takes none that is older than the call.
+                // The fallback is not such a value. A reload takes none that is older than the
+                // call.
                 let later = later.filter(|it| match self.limits.reload {
                     true => self.is_from_after_call(it),
                     false => !it.is_fallback(),
@@ -226,7 +227,8 @@ impl<'a, T, O: Owner<T>> Request<'a, T, O> {
     ) -> Option<Result<Snapshot<T>, Error>> {
         let policy = &self.owner.settings().policy;
         match delivery {
-            // It expired during its fetch, before this call began, so the call needs the next fetch.
+            // It expired during its fetch, before this call began, so the call needs the next
+            // fetch.
             Delivery::Value { entry, is_newer: false, too_late_from }
                 if self.began >= too_late_from
                     && now >= entry.times.usable_until(policy, false) =>

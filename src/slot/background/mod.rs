@@ -26,8 +26,9 @@ use crate::{Access, Attempt, BoxError, Error, Fetched, Rule, Slot, Snapshot, Sta
 /// usable value pays for a refresh. Make one with [`Slot::in_background`], or for an async fetcher
 /// with `Slot::in_task`.
 ///
-/// A thread starts for each fetch, and none idles in between. A fetch that hangs therefore holds a
-/// thread. For thousands of values, use a `BackgroundCache` or `in_task`.
+/// A thread starts for each fetch, and none idles in between. Each slot whose fetch hangs therefore
+/// holds a thread, and many such threads can slow later writes in the process for good. For
+/// thousands of values from one origin, use a `BackgroundCache` or `in_task`.
 ///
 /// A panic in the fetcher is a failed fetch, and so is a thread that cannot start. While 8 threads
 /// are still stuck in [abandoned](crate::Policy::abandon_after) fetches, each further fetch fails
@@ -82,14 +83,15 @@ impl<T: Send + Sync + 'static> BackgroundSlot<T> {
     /// Every failed fetch is tried again when its pause ends, even if the held value is still
     /// fresh. A fetch that has run for a minute is logged once, as a warning.
     ///
-    /// It leaves at least 10 ms between two fetches. After a good fetch it leaves the policy's
+    /// It waits at least 10 ms between two fetches. After a good fetch it waits for the policy's
     /// [`min_interval`](crate::Policy::min_interval), if that is longer and a value is still held.
     /// That interval also limits how often it tries to refresh a value that has not expired.
     ///
     /// One timer thread serves all slots, and checks the clock at least once a second. While no
     /// thread can start for a fetch, the timer tries again every 100 ms, and no failure is counted.
-    /// If even the timer's thread cannot start, nothing could try again. That is logged as an error,
-    /// the fetch counts as failed, and the slot's next change tries once more to start the timer.
+    /// If even the timer's thread cannot start, nothing could try again. That is logged as an
+    /// error, the fetch counts as failed, and the slot's next change tries once more to start the
+    /// timer.
     ///
     /// It is off in a forked child. Call this again there, on a clone.
     ///
@@ -205,9 +207,9 @@ impl<T: Send + Sync + 'static> BackgroundSlot<T> {
     /// Starts a refresh now, without waiting for it.
     ///
     /// It does nothing while a fetch runs, or while the pause after a failure or
-    /// [`min_interval`](crate::Policy::min_interval) holds one back. If you know that the origin has
-    /// changed, use [`reload`](Self::reload) to wait for the new value, or [`expire`](Self::expire)
-    /// to carry on without it.
+    /// [`min_interval`](crate::Policy::min_interval) holds one back. If you know that the origin
+    /// has changed, use [`reload`](Self::reload) to wait for the new value, or
+    /// [`expire`](Self::expire) to carry on without it.
     ///
     /// ```
     /// # use freshslot::{Fetched, Slot};

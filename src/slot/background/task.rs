@@ -29,8 +29,9 @@ impl<T: Send + Sync + 'static> Slot<T> {
     /// runtime does when it stops, is a shutdown.
     ///
     /// A blocking call that waits, such as [`get`](BackgroundSlot::get) or
-    /// [`shutdown_timeout`](BackgroundSlot::shutdown_timeout), must not block the thread that has to
-    /// poll the task. From the slot's own hooks, `get` gives [`Error::Reentrant`] and does not wait.
+    /// [`shutdown_timeout`](BackgroundSlot::shutdown_timeout), must not block the thread that has
+    /// to poll the task. From the slot's own hooks, `get` gives [`Error::Reentrant`] and does not
+    /// wait.
     ///
     /// ```
     /// use freshslot::{Fetched, Policy, Slot};
