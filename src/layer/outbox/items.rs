@@ -4,16 +4,15 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::unsent::Unsent;
+use super::unsent::{Unsent, UnsentKind};
 
 /// The most bytes that may wait for a store that has failed.
 const MAX_BYTES: usize = 16 << 20;
 
 #[derive(Default)]
 pub(super) struct OutboxItems {
-    /// The key is the value's name, and whether the value was fetched under a lease. So each name
-    /// has at most one value of either kind.
-    items: BTreeMap<(Arc<[u8]>, bool), OutboxItem>,
+    /// The key is the value's name and its kind.
+    items: BTreeMap<(Arc<[u8]>, UnsentKind), OutboxItem>,
     bytes: usize,
     /// A counter that goes up at each arrival and each failed try, to put those in order.
     ticks: u64,
@@ -43,31 +42,31 @@ impl OutboxItems {
     /// Adds `unsent`, unless a newer value of the same name and kind is here. Gives the items that
     /// it replaces.
     pub fn insert(&mut self, unsent: &Arc<Unsent>, stage: SendStage) -> [Option<OutboxItem>; 2] {
-        let (name, is_leased) = (&unsent.client.name, unsent.is_leased());
-        if self.get(name, is_leased).is_some_and(|other| other.began > unsent.began) {
+        let (name, kind) = (&unsent.client.name, unsent.kind());
+        if self.get(name, kind).is_some_and(|other| other.began > unsent.began) {
             return [None, None];
         }
         // A new value with a lease replaces an older one of either kind. A new value with no lease
         // does not replace one with a lease, because only that one is sure to be tried again.
-        let replaced = [self.take(name, false), is_leased.then(|| self.take(name, true)).flatten()];
+        let replaced = [self.take(name, UnsentKind::Unleased), self.take(name, kind)];
         self.ticks += 1;
         let arrived = replaced.iter().flatten().fold(self.ticks, |min, old| min.min(old.arrived));
         // If a flush has already made the old value due, the new value is due too.
         let stage = replaced[0].as_ref().map_or(stage, |old| stage.max(old.stage));
         self.bytes += unsent.size();
         let item = OutboxItem { unsent: Arc::clone(unsent), stage, arrived };
-        self.items.insert((Arc::clone(name), is_leased), item);
+        self.items.insert((Arc::clone(name), kind), item);
         replaced
     }
 
-    pub fn get(&self, name: &Arc<[u8]>, is_leased: bool) -> Option<&Arc<Unsent>> {
-        self.items.get(&(Arc::clone(name), is_leased)).map(|item| &item.unsent)
+    pub fn get(&self, name: &Arc<[u8]>, kind: UnsentKind) -> Option<&Arc<Unsent>> {
+        self.items.get(&(Arc::clone(name), kind)).map(|item| &item.unsent)
     }
 
     /// Gives `None` if the value has already left the outbox.
     pub fn remove(&mut self, unsent: &Arc<Unsent>) -> Option<OutboxItem> {
         self.item_of(unsent)?;
-        self.take(&unsent.client.name, unsent.is_leased())
+        self.take(&unsent.client.name, unsent.kind())
     }
 
     /// Puts the value last among those that are due. Gives `false` if it has left the outbox.
@@ -121,12 +120,12 @@ impl OutboxItems {
     }
 
     fn item_of(&mut self, unsent: &Arc<Unsent>) -> Option<&mut OutboxItem> {
-        let item = self.items.get_mut(&(Arc::clone(&unsent.client.name), unsent.is_leased()));
+        let item = self.items.get_mut(&(Arc::clone(&unsent.client.name), unsent.kind()));
         item.filter(|item| Arc::ptr_eq(&item.unsent, unsent))
     }
 
-    fn take(&mut self, name: &Arc<[u8]>, is_leased: bool) -> Option<OutboxItem> {
-        let item = self.items.remove(&(Arc::clone(name), is_leased))?;
+    fn take(&mut self, name: &Arc<[u8]>, kind: UnsentKind) -> Option<OutboxItem> {
+        let item = self.items.remove(&(Arc::clone(name), kind))?;
         self.bytes -= item.unsent.size();
         Some(item)
     }

@@ -17,6 +17,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use self::items::{OutboxItems, SendStage};
 pub(super) use self::unsent::Unsent;
+use self::unsent::UnsentKind;
 use super::StoreError;
 use super::store::Store;
 use super::threads::{StoreLane, no_thread};
@@ -115,13 +116,15 @@ impl Outbox {
     }
 
     /// A rotating layer calls this before it asks for the lease of `name`. If the outbox still has
-    /// a newer token of that name, the token in the store has been used, so the newer one is stored
-    /// first. There must also be room for the token that the fetch will bring, since that cannot be
-    /// dropped.
+    /// a newer token of that name, or a discard, the token in the store must not be sent again, so
+    /// those are stored first. There must also be room for the token that the fetch will bring,
+    /// since that cannot be dropped.
     pub fn prepare_to_rotate(&self, name: &Arc<[u8]>) -> Result<(), StoreError> {
-        let successor = self.lock().items.get(name, true).cloned();
-        if let Some(unsent) = successor {
-            self.send(&unsent)?;
+        for kind in [UnsentKind::Leased, UnsentKind::Discard] {
+            let earlier = self.lock().items.get(name, kind).cloned();
+            if let Some(unsent) = earlier {
+                self.send(&unsent)?;
+            }
         }
         let state = self.lock();
         if state.items.is_full() && state.items.has_due() {

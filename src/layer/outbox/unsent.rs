@@ -37,6 +37,15 @@ enum UnsentBody {
     Discard(Discard, LeaseGuard),
 }
 
+/// An outbox has a place for one of each kind, for each name. A discard must not take the place of
+/// a value, which may be the very token that has made the discarded one invalid.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(in crate::layer) enum UnsentKind {
+    Leased,
+    Unleased,
+    Discard,
+}
+
 impl Unsent {
     /// `began` is when the lease was asked for.
     pub fn leased(client: Client, record: NewRecord, lease: LeaseGuard, began: Time) -> Self {
@@ -81,8 +90,12 @@ impl Unsent {
         }
     }
 
-    pub fn is_leased(&self) -> bool {
-        !matches!(self.body, UnsentBody::Unleased(..))
+    pub fn kind(&self) -> UnsentKind {
+        match self.body {
+            UnsentBody::Leased(..) => UnsentKind::Leased,
+            UnsentBody::Unleased(..) => UnsentKind::Unleased,
+            UnsentBody::Discard(..) => UnsentKind::Discard,
+        }
     }
 
     pub fn size(&self) -> usize {

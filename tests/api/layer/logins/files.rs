@@ -339,3 +339,25 @@ fn a_discard_that_fails_keeps_the_lease_and_is_made_by_flush() {
         );
     });
 }
+
+#[test]
+fn a_discard_does_not_cost_the_successor_that_waits_for_the_store() {
+    let (directory, issuer) = (Directory::new(), Issuer::default());
+    let holder = rotating(&directory).lease(SECOND / 2).renew_lease(SECOND / 2);
+    log_in(&holder, 1);
+    // It gets the lease when the first fetch has outlasted that, and sends the same token.
+    let (second, path) = (peer(&holder, 0), obstacle(&directory));
+    crate::layer::connect_with_attempt(&second, &holder, move |attempt| {
+        fs::create_dir(&path)?;
+        attempt.discard_previous();
+        Err("invalid_grant".into())
+    });
+    let first = issuer.process_with(&holder, move || {
+        assert!(second.read().unwrap_err().ends_with("invalid_grant"))
+    });
+    assert_eq!(first.read(), Ok(2));
+
+    fs::remove_dir(obstacle(&directory)).unwrap();
+    holder.flush(MINUTE).unwrap();
+    assert_eq!(issuer.process(&rotating(&directory)).read(), Ok(3));
+}
