@@ -11,9 +11,9 @@ use crate::layer::invalidations::Invalidation;
 use crate::layer::keys::Pause;
 use crate::layer::lease::LeaseGuard;
 use crate::layer::outbox::Unsent;
-use crate::layer::reading::Draft;
-use crate::layer::store::{Discard, Write};
-use crate::sys::clock::Moment;
+use crate::layer::reading::{Draft, Reading};
+use crate::layer::store::{Discard, Read, Write};
+use crate::sys::clock::{Clock, Moment};
 use crate::sys::time::{Span, Time};
 use crate::{BoxError, Fetched};
 
@@ -132,8 +132,10 @@ impl<T> LayerFetch<'_, T> {
                 return Ok(fetched);
             }
         } else {
-            let shares_pause = self.options.share_pauses && !flight.stopped_on_cancel();
-            let write = Write { pause: shares_pause.then(|| self.pause()), ..Write::default() };
+            let mut write = Write::default();
+            if self.options.share_pauses && !flight.stopped_on_cancel() {
+                write.pause = Some(self.pause(self.checked_store_time().await));
+            }
             match given.filter(|_| self.options.is_rotating && flight.discards_previous()) {
                 Some(Revision::Shared(fetched)) => _ = self.discard(fetched, write).await,
                 _ => self.write(write).await,
@@ -168,8 +170,23 @@ impl<T> LayerFetch<'_, T> {
         client.run(Span::ZERO, send).await.ok().map(drop)
     }
 
-    /// The pause after this failure, and how long the store is to keep it.
-    fn pause(&self) -> (Pause, Span) {
+    /// The store's time. If the host's clock has jumped since the last reply, the store is asked
+    /// again, so that a suspend does not cost the fleet a `retry_after`.
+    async fn checked_store_time(&self) -> Time {
+        let jumped = |it: &&Reading| {
+            Clock::System.jumped(it.clock.answered, Clock::System.now()) > Span::ZERO
+        };
+        let (Ok(client), Some(reading)) = (&self.client, self.reading.as_ref().filter(jumped))
+        else {
+            return self.store_time();
+        };
+        let request = Read { known: reading.rank().to_vec(), ..Read::default() };
+        let again = client.run(Span::ZERO, move |client| client.read(&request)).await;
+        again.map_or_else(|_| self.store_time(), |reading| reading.store_time())
+    }
+
+    /// The pause after a failure at the store's time `now`, and how long the store is to keep it.
+    fn pause(&self, now: Time) -> (Pause, Span) {
         let (settings, context) = (self.attempt.settings, self.attempt.context);
         let failures = self.failures().saturating_add(1);
         // As in a slot, a backoff that begins while the value is usable ends when the value does.
@@ -179,7 +196,7 @@ impl<T> LayerFetch<'_, T> {
         let length = backoff.max(context.flight.retry_after());
         let keep = Span(length.0.saturating_add(FAILURES_KEPT.0));
         let fetched = self.reading.as_ref().map_or(Time::ZERO, |reading| reading.reply.now);
-        (Pause { failures, fetched, until: self.store_time() + length }, keep)
+        (Pause { failures, fetched, until: now + length }, keep)
     }
 
     /// The error of a fetch that met the fleet's pause. The slot pauses for the rest of it.
