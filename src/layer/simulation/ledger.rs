@@ -168,6 +168,14 @@ impl Ledger {
         self.rotations.iter().filter(|it| Some(it.login) == self.expected.1)
     }
 
+    /// Nothing has kept `holder` from renewing its lease.
+    pub fn lease_ran_out(&mut self, holder: ProcessId) {
+        let is_fetching = self.rotations().any(|it| it.process == holder);
+        if self.is_rotating && is_fetching && self.promised_login().is_some() {
+            self.violate("a lease ran out during its fetch");
+        }
+    }
+
     pub fn died(&mut self, process: ProcessId) {
         self.rotations.retain(|it| it.process != process);
     }

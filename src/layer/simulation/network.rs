@@ -50,6 +50,8 @@ pub(super) struct LateCopy {
     step: StoreStep,
     /// When the call that sent it returned, once it has.
     returned: Rc<Cell<Option<Time>>>,
+    /// If it is a straggler, it arrives only after the rest of the run.
+    waits_for_days: bool,
 }
 
 impl World {
@@ -75,7 +77,8 @@ impl World {
         travel(fault == Some(Fault::SlowRequest));
         let (is_cut_off, returned) = (self.now() < self.host(process).cut_off_until, Rc::default());
         if matches!(fault, Some(Fault::Delayed | Fault::Overtaken)) {
-            self.delay(LateCopy { process, step: step.clone(), returned: Rc::clone(&returned) });
+            let (returned, waits_for_days) = (Rc::clone(&returned), dice.one_in(2));
+            self.delay(LateCopy { process, step: step.clone(), returned, waits_for_days });
             // As `RedisStore` does.
             self.run_for(step.deadline().time_left());
         }
@@ -135,21 +138,33 @@ impl World {
         }
     }
 
-    /// Has `copy` arrive within moments, within seconds, or days after the rest of the run.
+    /// Has `copy` arrive within moments, within seconds, or as a straggler.
     fn delay(&self, copy: LateCopy) {
         let dice = &self.scheduler;
         dice.note(format_args!("a copy is delayed: {}", describe(&copy.step)));
-        if dice.one_in(8) {
+        if dice.one_in(2) {
             return self.stragglers.borrow_mut().push(copy);
         }
         let longest = [200, 1500, 6000][dice.roll(0..3) as usize];
         dice.after(dice.span(1..longest), 0, move || world().deliver(&copy));
     }
 
+    /// A lease has just been granted, which is when a late copy could do the most harm.
+    pub fn tempt_stragglers(&self) {
+        let dice = &self.scheduler;
+        for copy in self.stragglers.take() {
+            if !copy.waits_for_days && dice.one_in(2) {
+                dice.after(dice.span(1..30), 0, move || world().deliver(&copy));
+            } else {
+                self.stragglers.borrow_mut().push(copy);
+            }
+        }
+    }
+
     /// Once its call has returned, a copy may only store a fetched value, discard a record, or
     /// renew or free the lease that its sender had then.
     /// The ledger judges what it does to the record.
-    pub fn deliver(&self, LateCopy { process, step, returned }: &LateCopy) {
+    pub fn deliver(&self, LateCopy { process, step, returned, .. }: &LateCopy) {
         self.scheduler.note(format_args!("a copy from process {process} arrives"));
         let before = self.keys.borrow().clone();
         _ = self.carry_out(*process, step, returned.get().is_some());

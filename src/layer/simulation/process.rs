@@ -87,6 +87,7 @@ impl Process {
         let access = Access::new().timeout(timeout);
         let access = if wants_new { access.max_age(Duration::ZERO) } else { access };
         let fetch = async |attempt: &Attempt<'_, Token>| {
+            world().perhaps_step_clock(self.id);
             self.layer.fetch_async("me", attempt, async |at| self.refresh(at, began).await).await
         };
         let result = self.slots[slot].get_with_async(access, fetch).await.map(|token| *token);
@@ -127,6 +128,7 @@ impl Process {
         let seen = world.host(self.id).seen_invalidation;
         let rotation = world.ledger.borrow_mut().begin_rotation(self.id, token, seen);
 
+        world.perhaps_step_clock(self.id);
         let travel = || sleep(dice.span(if dice.one_in(8) { 500..2500 } else { 0..60 }));
         travel().await;
         let is_down = has_faults && dice.one_in(12);

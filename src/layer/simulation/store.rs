@@ -52,7 +52,8 @@ pub(in crate::layer) struct SimulatedKeys {
     /// Indexed by [`Key`].
     pub stored: [Option<Stored>; 4],
     pub room: Room,
-    /// The process that was last granted the lease, until that is freed or is found to have run out.
+    /// The process that was last granted the lease, until that is freed or is found to have run
+    /// out.
     pub holder: Option<ProcessId>,
     /// The world's time of that grant.
     pub granted_at: Time,

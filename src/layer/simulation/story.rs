@@ -10,7 +10,6 @@ use super::store::Room;
 use super::world::{World, world};
 use crate::sys::time::{Span, Time};
 
-const DAY: Span = Span::millis(24 * 3600 * 1000);
 const WEEKEND: Span = Span::millis(63 * 3600 * 1000);
 
 /// The processes that run until they are killed.
@@ -52,18 +51,7 @@ fn act(daemons: &Daemons) {
             Rc::clone(&process)
                 .spawn(async move { _ = process.get(slot, timeout, wants_new).await });
         }
-        // On files, the host's clock is the store's.
-        37..43 if world.is_on_files => {}
-        37..43 => {
-            let by = if dice.one_in(2) { DAY } else { dice.span(50..5000) };
-            if dice.one_in(3) {
-                dice.note(format_args!("the clock of {id} steps back by {:?}", by.duration()));
-                dice.clocks_of(id).step_back(by);
-            } else {
-                dice.note(format_args!("the clock of {id} steps forward by {:?}", by.duration()));
-                dice.step_forward(id, by);
-            }
-        }
+        37..43 => world.step_clock(id),
         43..45 => {
             dice.note(format_args!("the issuer revokes the login"));
             world.ledger.borrow_mut().revoke();

@@ -17,6 +17,7 @@ use crate::sys::time::{Span, Time};
 pub(super) const LEASE: Span = Span::millis(1000);
 /// How far the store's clock is ahead of the hosts'.
 const STORE_AHEAD: Span = Span::millis(1_700_000_000_000);
+const DAY: Span = Span::millis(24 * 3600 * 1000);
 /// A call that has taken this long holds up a renewal.
 pub(super) const SLOW_CALL: Span = Span::millis(100);
 
@@ -46,7 +47,7 @@ pub(super) struct World {
     pub calls: RefCell<Vec<(ProcessId, Time)>>,
     /// One call in this many has a fault. Zero is none.
     pub fault_rarity: RefCell<u64>,
-    /// The copies that arrive only after all else.
+    /// The copies that arrive during some later lease, or else days after the rest of the run.
     pub stragglers: RefCell<Vec<LateCopy>>,
     pub observer: Option<Observer>,
 }
@@ -80,6 +81,30 @@ impl World {
     pub fn excuse(&self, excuse: Excuse) {
         self.scheduler.note(format_args!("EXCUSE: {excuse:?}"));
         self.ledger.borrow_mut().excuse(excuse);
+    }
+
+    /// Steps a host's wall clock, either way. On files that clock is the store's, and does not
+    /// step.
+    pub fn step_clock(&self, id: ProcessId) {
+        let dice = &self.scheduler;
+        let by = if dice.one_in(2) { DAY } else { dice.span(50..5000) };
+        if self.is_on_files {
+            return;
+        }
+        if dice.one_in(3) {
+            dice.note(format_args!("the clock of {id} steps back by {:?}", by.duration()));
+            dice.clocks_of(id).step_back(by);
+        } else {
+            dice.note(format_args!("the clock of {id} steps forward by {:?}", by.duration()));
+            dice.step_forward(id, by);
+        }
+    }
+
+    /// For the moments at which a step would do the most harm.
+    pub fn perhaps_step_clock(&self, id: ProcessId) {
+        if *self.fault_rarity.borrow() > 0 && self.scheduler.one_in(10) {
+            self.step_clock(id);
+        }
     }
 
     /// Runs all that comes due in the next `span`.
@@ -120,6 +145,8 @@ impl World {
             {
                 self.excuse(Excuse::HolderCutOff);
             }
+        } else if let Some(holder) = holder {
+            self.ledger.borrow_mut().lease_ran_out(holder);
         }
     }
 
@@ -181,6 +208,7 @@ impl World {
                         .for_each(|has_changed| *has_changed = true);
                 }
                 self.note_fetch_beginning();
+                self.tempt_stragglers();
             }
             (StoreStep::Write(_, Write { record: Some(new), .. }), Ok(_)) => {
                 let (fetched, token) = decode(&new.bytes).expect("the layer writes sound records");
