@@ -143,8 +143,8 @@ impl<T> Layer<T> {
     ///
     /// - The fetcher is called only while this process has the lease. If the store cannot grant the
     ///   lease, the fetch fails with a [`StoreError`], and the slot serves what its policy allows.
-    /// - The lease lasts until the fetcher's value is stored. On files it lasts for as long as the
-    ///   process lives, even if that is stopped, and in the other stores it is renewed. If you set
+    /// - The lease does not run out before the fetcher's value is stored. On files that holds even
+    ///   if the process is stopped, and in the other stores the lease is renewed. If you set
     ///   [`renew_lease`](Self::renew_lease) or [`abandon_after`](crate::Policy::abandon_after),
     ///   they limit that time.
     /// - A record or an invalidation is kept until it is replaced, unless you set
@@ -260,8 +260,8 @@ impl<T> Layer<T> {
     ///
     /// The `previous()` of `fetcher` is the newer of the slot's value and the record, even if that
     /// has expired or was rejected. If `fetcher` fails, an expired record is served as stale for as
-    /// long as [`stale_if_error`](crate::Policy::stale_if_error) allows. The result is then `Ok`,
-    /// but it carries the error, which the slot counts and reports as usual.
+    /// long as [`stale_if_error`](crate::Policy::stale_if_error) allows. This method then returns
+    /// `Ok` with the old value, and the slot still counts and reports the failure.
     ///
     /// A write that fails is tried again in the background, as [`flush`](Self::flush) describes. A
     /// key or an encoded value of more than 4 MiB is logged, and the value is served by this
@@ -304,8 +304,10 @@ impl<T> Layer<T> {
     ///
     /// async fn token(layer: &Layer<String>) -> Result<Snapshot<String>, Error> {
     ///     TOKEN.get_async(async |attempt| {
-    ///         layer.fetch_async("billing", attempt, async |_|
-    ///         Ok(Fetched::forever("t1".into()))).await }).await } # }
+    ///         layer.fetch_async("billing", attempt, async |_| Ok(Fetched::forever("t1".into()))).await
+    ///     }).await
+    /// }
+    /// # }
     /// ```
     ///
     /// # Errors
@@ -395,7 +397,8 @@ impl<T> Layer<T> {
     /// It fails if a value is still not stored after `timeout`. The error then has the store's last
     /// failure, and the layer goes on trying. It also fails, once, if the layer has given a value
     /// up. That happens if the value is over 4 MiB, if more than 16 MiB are waiting, or if the
-    /// value has waited for a day.
+    /// value has waited for a day. A rotating layer gives no value up for lack of room, and gives
+    /// one up for its age only if you set [`grace`](Self::grace).
     pub fn flush(&self, timeout: Duration) -> Result<(), StoreError> {
         self.options.outbox.flush(Span::of(timeout))
     }
