@@ -26,6 +26,7 @@ const MAX_REQUESTS: usize = 6;
 #[derive(Clone, Copy, Debug)]
 pub struct Deadline {
     /// From this time of its own, the store refuses the request.
+    #[cfg_attr(not(feature = "redis"), allow(dead_code, reason = "no store has a network"))]
     pub(super) at: Time,
     /// The system's time when the request was made.
     sent: Time,

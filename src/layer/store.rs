@@ -84,6 +84,7 @@ pub struct Read {
     /// The lease is granted whoever has it, and whatever the record.
     pub(super) takes_over: bool,
     pub(super) wants_pause: bool,
+    #[cfg_attr(not(feature = "redis"), allow(dead_code, reason = "no store has a network"))]
     pub(super) deadline: Deadline,
 }
 
@@ -120,6 +121,7 @@ pub struct Write {
     pub(super) keeps_lease_on_failure: bool,
     /// How long after the call a copy of the record can be stored and do no harm.
     pub(super) leeway: Span,
+    #[cfg_attr(not(feature = "redis"), allow(dead_code, reason = "no store has a network"))]
     pub(super) deadline: Deadline,
 }
 
@@ -135,6 +137,7 @@ pub struct Invalidate {
     /// [`INVALIDATION_KEPT`].
     pub(super) for_good: bool,
     pub(super) only: Option<Discard>,
+    #[cfg_attr(not(feature = "redis"), allow(dead_code, reason = "no store has a network"))]
     pub(super) deadline: Deadline,
 }
 
