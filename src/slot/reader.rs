@@ -29,14 +29,13 @@ use crate::{Attempt, BoxError, Error, Fetched, Slot, Snapshot};
 /// ```
 #[must_use]
 pub struct Reader<'a, T> {
-    slot: &'a Slot<T>,
-    last: Last<T>,
+    last: Last<&'a Slot<T>, T>,
 }
 
 impl<T> Slot<T> {
     /// A handle for one thread's hot loop, whose reads write no memory.
     pub fn reader(&self) -> Reader<'_, T> {
-        Reader { slot: self, last: Last::NONE }
+        Reader { last: Last::new(self) }
     }
 }
 
@@ -55,69 +54,84 @@ impl<T> Reader<'_, T> {
         &mut self,
         fetcher: impl FnOnce(&Attempt<'_, T>) -> Result<Fetched<T>, BoxError>,
     ) -> Result<&T, Error> {
-        let slot = self.slot;
-        self.last.get(slot.settings(), move || slot.get(fetcher))
+        self.last.get(|slot| slot.settings(), move |slot| slot.get(fetcher))
     }
 
     /// As [`Slot::peek`].
     #[inline]
     pub fn peek(&mut self) -> Option<&T> {
-        let slot = self.slot;
-        self.last.peek(move || slot.peek())
+        self.last.peek(|slot| slot.peek())
     }
 
     /// As [`Slot::reject`], of the value that this reader's last call gave.
     pub fn reject(&self) -> bool {
-        self.last.reject(self.slot)
+        self.last.reject(self.last.source)
     }
 }
 
 impl<T> fmt::Debug for Reader<'_, T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Reader").field(self.slot).finish()
+        f.debug_tuple("Reader").field(self.last.source).finish()
     }
 }
 
 /// The entry that a reader last gave. The slot marks an entry before replacing it, so a read
 /// need not look at the slot at all.
-pub(crate) struct Last<T>(Option<Arc<Entry<T>>>);
+///
+/// The cold functions take only `self`, and find the rest there. So a hit keeps little in registers
+/// while it calls the clock, and its caller has few to save.
+pub(crate) struct Last<S, T> {
+    /// What leads to the slot.
+    pub source: S,
+    entry: Option<Arc<Entry<T>>>,
+}
 
-impl<T> Last<T> {
-    pub const NONE: Self = Self(None);
+impl<S, T> Last<S, T> {
+    pub fn new(source: S) -> Self {
+        Self { source, entry: None }
+    }
 
     #[inline(always)]
     pub fn get(
         &mut self,
-        settings: &Settings,
-        miss: impl FnOnce() -> Result<Snapshot<T>, Error>,
+        settings: impl Fn(&S) -> &Settings,
+        miss: impl FnOnce(&S) -> Result<Snapshot<T>, Error>,
     ) -> Result<&T, Error> {
-        if matches!(&self.0, Some(entry) if entry.is_hit(settings, Time::NEVER)) {
+        if matches!(&self.entry, Some(it) if it.is_hit_by_time(settings(&self.source), Time::NEVER))
+            || self.is_hit_by_flag(settings)
+        {
             return Ok(self.value().expect("just checked"));
         }
         self.reload(miss)
     }
 
+    #[cold]
+    #[inline(never)]
+    fn is_hit_by_flag(&self, settings: impl Fn(&S) -> &Settings) -> bool {
+        matches!(&self.entry, Some(it) if it.is_hit_by_flag(settings(&self.source), Time::NEVER))
+    }
+
     #[inline]
-    pub fn peek(&mut self, miss: impl FnOnce() -> Option<Snapshot<T>>) -> Option<&T> {
-        if self.0.as_ref().is_some_and(|entry| entry.is_held()) {
+    pub fn peek(&mut self, miss: impl FnOnce(&S) -> Option<Snapshot<T>>) -> Option<&T> {
+        if self.entry.as_ref().is_some_and(|entry| entry.is_held()) {
             return self.value();
         }
-        self.reload(move || miss().ok_or(())).ok()
+        self.reload(move |source| miss(source).ok_or(())).ok()
     }
 
     #[inline]
     fn value(&self) -> Option<&T> {
-        self.0.as_ref().map(|entry| &*entry.value)
+        self.entry.as_ref().map(|entry| &*entry.value)
     }
 
     #[cold]
     #[inline(never)]
-    fn reload<E>(&mut self, read: impl FnOnce() -> Result<Snapshot<T>, E>) -> Result<&T, E> {
-        self.0 = None;
-        Ok(&self.0.insert(Arc::clone(Snapshot::entry(&read()?))).value)
+    fn reload<E>(&mut self, read: impl FnOnce(&S) -> Result<Snapshot<T>, E>) -> Result<&T, E> {
+        self.entry = None;
+        Ok(&self.entry.insert(Arc::clone(Snapshot::entry(&read(&self.source)?))).value)
     }
 
     pub fn reject(&self, owner: &impl Owner<T>) -> bool {
-        (self.0.as_ref()).is_some_and(|entry| core::reject(owner, entry))
+        (self.entry.as_ref()).is_some_and(|entry| core::reject(owner, entry))
     }
 }

@@ -116,14 +116,19 @@ impl<T> Entry<T> {
     /// until `limit`.
     #[inline(always)]
     pub fn is_hit(&self, settings: &Settings, limit: Time) -> bool {
+        self.is_hit_by_time(settings, limit) || self.is_hit_by_flag(settings, limit)
+    }
+
+    /// The usual hit: a cheap clock shows that the time is far off.
+    #[inline(always)]
+    pub fn is_hit_by_time(&self, settings: &Settings, limit: Time) -> bool {
         settings.clock.is_well_before(self.serve_until().min(limit))
-            || self.is_hit_by_flag(settings, limit)
     }
 
     /// The rest of a hit: the time is near, or a fetch is on, and might have been lost in a fork.
     #[cold]
     #[inline(never)]
-    fn is_hit_by_flag(&self, Settings { clock, policy, .. }: &Settings, limit: Time) -> bool {
+    pub fn is_hit_by_flag(&self, Settings { clock, policy, .. }: &Settings, limit: Time) -> bool {
         let (flag, serve_until) = (self.flag.load(), self.serve_until());
         let until = flag.schedule(serve_until).serve_until(policy, &self.times).min(limit);
         // The clock comes before the fork, because reading it is what notices one.

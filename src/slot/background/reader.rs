@@ -21,15 +21,21 @@ use crate::slot::reader::Last;
 /// ```
 #[must_use]
 pub struct BackgroundReader<'a, T> {
+    last: Last<Source<'a, T>, T>,
+}
+
+struct Source<'a, T> {
     slot: &'a BackgroundSlot<T>,
+    /// The slot's, kept here to save a hit one load.
     settings: &'a Settings,
-    last: Last<T>,
 }
 
 impl<T: Send + Sync + 'static> BackgroundSlot<T> {
     /// As [`Slot::reader`](crate::Slot::reader).
     pub fn reader(&self) -> BackgroundReader<'_, T> {
-        BackgroundReader { slot: self, settings: self.refresher.settings(), last: Last::NONE }
+        BackgroundReader {
+            last: Last::new(Source { slot: self, settings: self.refresher.settings() }),
+        }
     }
 }
 
@@ -41,25 +47,23 @@ impl<T: Send + Sync + 'static> BackgroundReader<'_, T> {
     /// As `BackgroundSlot::get`.
     #[inline(always)]
     pub fn get(&mut self) -> Result<&T, Error> {
-        let slot = self.slot;
-        self.last.get(self.settings, move || slot.get())
+        self.last.get(|source| source.settings, |source| source.slot.get())
     }
 
     /// As [`BackgroundSlot::peek`].
     #[inline]
     pub fn peek(&mut self) -> Option<&T> {
-        let slot = self.slot;
-        self.last.peek(move || slot.peek())
+        self.last.peek(|source| source.slot.peek())
     }
 
     /// As [`BackgroundSlot::reject`], of the value that this reader's last call gave.
     pub fn reject(&self) -> bool {
-        self.last.reject(&*self.slot.refresher)
+        self.last.reject(&*self.last.source.slot.refresher)
     }
 }
 
 impl<T> fmt::Debug for BackgroundReader<'_, T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("BackgroundReader").field(self.slot).finish()
+        f.debug_tuple("BackgroundReader").field(self.last.source.slot).finish()
     }
 }
