@@ -9,7 +9,6 @@ use crate::issuer::{InvalidGrant, Issuer, Tokens};
 use crate::signals::DeferredSignals;
 
 pub const KEY: &str = "default";
-const SAVE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Session {
     pub issuer: Issuer,
@@ -62,8 +61,8 @@ impl Session {
             })
         });
         if deferred.is_some() {
-            // If this fails, `close` tries again and reports it.
-            _ = self.layer.flush(SAVE_TIMEOUT);
+            // A signal that was put off ends the process before `close` could report this.
+            _ = self.save().inspect_err(|error| eprintln!("{error}"));
         }
         Ok(tokens?)
     }
@@ -83,7 +82,11 @@ impl Session {
     /// Call it before the process exits, even after an error: a new refresh token that has not
     /// reached the store would be lost, and the login with it.
     pub fn close(self) -> Result<(), BoxError> {
-        let flushed = self.layer.flush(SAVE_TIMEOUT);
+        self.save()
+    }
+
+    fn save(&self) -> Result<(), BoxError> {
+        let flushed = self.layer.flush(Duration::from_secs(10));
         flushed.map_err(|cause| format!("the login could not be saved: {cause}").into())
     }
 }

@@ -13,13 +13,17 @@ static PENDING: AtomicI32 = AtomicI32::new(0);
 
 /// While this lives, the signals are only noted. Dropping it delivers the last that came.
 ///
-/// It sets a handler, since blocking the signals in one thread would only send them to another.
+/// It sets a handler, since blocking the signals in one thread would only send them to another. It
+/// also blocks them in this thread, where a handler would interrupt the wait for the issuer's
+/// reply.
 pub struct DeferredSignals {
     earlier_handlers: [libc::sighandler_t; 2],
 }
 
 impl DeferredSignals {
     pub fn begin() -> Self {
+        #[cfg(unix)]
+        mask(libc::SIG_BLOCK);
         Self { earlier_handlers: SIGNALS.map(defer) }
     }
 }
@@ -30,6 +34,8 @@ impl Drop for DeferredSignals {
             // SAFETY: the handler is the one that this signal had before.
             unsafe { libc::signal(signal, handler) };
         }
+        #[cfg(unix)]
+        mask(libc::SIG_UNBLOCK);
         if let signal @ 1.. = PENDING.swap(0, Relaxed) {
             // SAFETY: it takes no pointer.
             unsafe { libc::raise(signal) };
@@ -41,9 +47,24 @@ impl Drop for DeferredSignals {
 fn defer(signal: c_int) -> libc::sighandler_t {
     extern "C" fn note(signal: c_int) {
         PENDING.store(signal, Relaxed);
-        // Some systems forget a handler once they have called it.
+        // Windows forgets a handler once it has called it.
+        #[cfg(windows)]
         defer(signal);
     }
     // SAFETY: `note` only stores to an atomic and calls `signal`, which a handler may do.
     unsafe { libc::signal(signal, note as extern "C" fn(c_int) as libc::sighandler_t) }
+}
+
+/// Blocks or unblocks the signals in the calling thread.
+#[cfg(unix)]
+fn mask(how: c_int) {
+    // SAFETY: each call gets a live set, which `sigemptyset` has initialised.
+    unsafe {
+        let mut set = std::mem::zeroed();
+        libc::sigemptyset(&mut set);
+        for signal in SIGNALS {
+            libc::sigaddset(&mut set, signal);
+        }
+        libc::pthread_sigmask(how, &set, std::ptr::null_mut());
+    }
 }
