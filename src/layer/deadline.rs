@@ -5,7 +5,8 @@
 //!
 //! 1. The server does nothing with a copy that arrives after its deadline, and replies with its
 //!    time.
-//! 2. A call that has sent a copy in vain does not return before that copy's deadline.
+//! 2. A call that has sent a copy in vain does not return before that copy's deadline, unless
+//!    the copy is harmless until then.
 //!
 //! So a copy either acts during its call or never acts. A call whose request was refused sends a
 //! new one, with a deadline that is reckoned from the time in the refusal. That is also how a call
@@ -20,8 +21,11 @@ use crate::sys::time::{Span, Time};
 
 /// How much longer than the last round trip a request may take to reach the server.
 const SLACK: Span = Span::millis(100);
+/// The longest round trip that a call's first request allows for. A longer one is more likely to
+/// have been a stopped process than a slow link, and a call that fails would wait for as long.
+const LONGEST_ROUND_TRIP: Span = Span::millis(1000);
 /// How many requests a call sends before it fails for their being late.
-const MAX_REQUESTS: usize = 6;
+const MAX_REQUESTS: u32 = 6;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Deadline {
@@ -30,7 +34,7 @@ pub struct Deadline {
     pub(super) at: Time,
     /// The system's time when the request was made.
     sent: Time,
-    /// How long after `sent` a copy can still do harm.
+    /// How long after `sent` the call must last.
     window: Span,
 }
 
@@ -42,14 +46,20 @@ impl Default for Deadline {
 }
 
 impl Deadline {
-    /// With no `clock`, the deadline has always passed.
-    fn new(clock: Option<StoreClock>, leeway: Span) -> Self {
+    /// For a call that has had this many `refusals`. With no `clock`, the deadline has always
+    /// passed.
+    fn new(clock: Option<StoreClock>, leeway: Span, refusals: u32) -> Self {
         match clock {
             _ if leeway == Span::MAX => Self::default(),
             None => Self { at: Time::ZERO, ..Self::default() },
             Some(clock) => {
-                let (sent, window) = (Clock::System.now(), Span(SLACK.0 + clock.round_trip().0));
-                Self { at: clock.at_least(sent) + window + leeway, sent, window }
+                let round_trip = clock.round_trip().min(Span(LONGEST_ROUND_TRIP.0 << refusals));
+                let (sent, allowed) = (Clock::System.now(), Span(SLACK.0 + round_trip.0));
+                Self {
+                    at: clock.at_least(sent) + allowed.max(leeway),
+                    sent,
+                    window: allowed - leeway,
+                }
             }
         }
     }
@@ -70,13 +80,13 @@ pub(super) fn send_in_time<R>(
     leeway: Span,
     send: impl Fn(Deadline) -> Result<R, StoreError>,
 ) -> Result<R, StoreError> {
-    for _ in 1..MAX_REQUESTS {
+    for refusals in 0..MAX_REQUESTS - 1 {
         let asked = Clock::System.now();
-        let result = send(Deadline::new(clock, leeway));
+        let result = send(Deadline::new(clock, leeway, refusals));
         match result.as_ref().err().and_then(StoreError::refused_at) {
             Some(time) => clock = Some(StoreClock::new(time, asked, false)),
             None => return result,
         }
     }
-    send(Deadline::new(clock, leeway))
+    send(Deadline::new(clock, leeway, MAX_REQUESTS - 1))
 }

@@ -138,6 +138,13 @@ impl HeldLease {
         Span(self.terms.length.0 / 3)
     }
 
+    /// Whether the fetch has surely outlasted `abandon_after`. After a step of the clock the slot
+    /// abandons it sooner, but its value can still reach the store.
+    fn is_overdue(&self) -> bool {
+        let LeaseTerms { clock, abandon_at, .. } = &self.terms;
+        !clock.is_before(*abandon_at + clock.jumped(self.began, clock.now()))
+    }
+
     /// Ends the renewals. Returns `false` if that had been done before.
     fn give_up(&self) -> bool {
         lock(&self.renewals).next.cancel();
@@ -154,7 +161,7 @@ impl HeldLease {
             self.client.state().threads.waker(StoreLane::Renewals, move |started| {
                 match held.upgrade().filter(|held| !held.is_given_up.load(Relaxed)) {
                     Some(held) if started.is_err() => held.is_lost.store(true, Relaxed),
-                    Some(held) if renews && held.terms.clock.is_before(held.terms.abandon_at) => {
+                    Some(held) if renews && !held.is_overdue() => {
                         held.renew();
                     }
                     Some(held) => held.end(),

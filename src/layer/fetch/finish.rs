@@ -136,9 +136,10 @@ impl<T> LayerFetch<'_, T> {
             if self.options.share_pauses && !flight.stopped_on_cancel() {
                 write.pause = Some(self.pause(self.checked_store_time().await));
             }
-            match given.filter(|_| self.options.is_rotating && flight.discards_previous()) {
-                Some(Revision::Shared(fetched)) => _ = self.discard(fetched, write).await,
-                _ => self.write(write).await,
+            let discards = self.options.is_rotating && flight.discards_previous();
+            match given.filter(|_| discards).and_then(|given| self.record_of(given)) {
+                Some(fetched) => _ = self.discard(fetched, write).await,
+                None => self.write(write).await,
             }
         }
         self.free_lease().await;
@@ -147,6 +148,18 @@ impl<T> LayerFetch<'_, T> {
             _ = self.read(None, Span::ZERO).await;
         }
         self.or_stale_record(error)
+    }
+
+    /// When the fetch began of the record that has the fetcher's `previous()`. A value that was
+    /// given to the slot's own `set` may be a copy of the record, which only its bytes can show.
+    fn record_of(&self, given: Revision) -> Option<Time> {
+        if let Revision::Shared(fetched) = given {
+            return Some(fetched);
+        }
+        let (header, stored) = self.reading.as_ref()?.record_after(None)?;
+        let held =
+            self.options.codec.encode_if_shareable(self.attempt.previous?, SizeLimit).ok()??;
+        (held == stored).then_some(header.fetched)
     }
 
     /// Invalidates the record whose fetch began at `fetched`, makes `write` and frees the lease. If

@@ -139,7 +139,7 @@ impl Unsent {
         // as long as the store is sure to keep any newer record or invalidation.
         let leeway = match self.client.keeps_for_good {
             true => Span::MAX,
-            false => self.client.grace.min(INVALIDATION_KEPT.0),
+            false => self.client.grace.min(self.began + INVALIDATION_KEPT.0 - Clock::System.now()),
         };
         let write = Write { keeps_lease_on_failure, leeway, ..Write::of(record) };
         let is_valid = lease.write(&write)?;

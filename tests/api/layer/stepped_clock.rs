@@ -151,3 +151,19 @@ fn a_step_makes_no_record_newer_than_a_call_and_no_logout_newer_than_a_set() {
         );
     });
 }
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_step_ends_no_lease_whose_renewals_have_a_limit() {
+    with_each_step(|layer, step| {
+        let layer = layer.rotating().lease(SECOND).renew_lease(HOUR);
+        let slot = Slot::new().with_policy(Policy::new().abandon_after(HOUR));
+        read(&slot, &layer, |_| {
+            step();
+            let rival = peer(&layer, 2).get_with(Access::new().timeout(3 * SECOND));
+            assert!(matches!(rival, Err(freshslot::Error::Timeout)));
+            Ok(Fetched::forever(1))
+        });
+        assert_eq!(peer(&layer, 3).read(), Ok(1));
+    });
+}

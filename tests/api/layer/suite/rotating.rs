@@ -121,6 +121,20 @@ on_every_store! {
         }
     }
 
+    fn a_discard_of_the_slots_own_value_removes_the_record_only_if_that_is_the_same(store) {
+        for (own, left) in [(1, 3), (2, 1)] {
+            let (layer, fixture) = (layer(store).rotating(), peer(&layer(store), 0));
+            layer.set("key", Fetched::new(1, HOUR)).unwrap();
+            fixture.set(Fetched::new(own, ZERO));
+            connect_with_attempt(&fixture, &layer, |attempt| {
+                attempt.discard_previous();
+                Err("invalid_grant".into())
+            });
+            assert!(fixture.read().is_err());
+            assert_eq!(peer(&layer, 3).read(), Ok(left));
+        }
+    }
+
     fn a_discard_leaves_its_shared_pause(store) {
         let (layer, fixture) = (layer(store).rotating().share_pauses(), peer(&layer(store), 0));
         layer.set("key", Fetched::new(1, ZERO)).unwrap();
