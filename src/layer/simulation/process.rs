@@ -34,6 +34,7 @@ pub(super) struct Process {
     pub slots: [Slot<Token>; 2],
     /// The true time of each slot's last `invalidate`.
     invalidated_at: [Cell<Time>; 2],
+    has_manual_clock: [bool; 2],
 }
 
 impl Process {
@@ -55,14 +56,16 @@ impl Process {
         if dice.one_in(4) {
             layer = layer.share_pauses();
         }
-        let slots = [(); 2].map(|()| {
+        let mut has_manual_clock = [false; 2];
+        let slots = has_manual_clock.each_mut().map(|is_manual| {
             let policy = if dice.one_in(2) { Policy::token() } else { Policy::new() };
             let backoff = Backoff::fixed(dice.span(0..LONGEST_BACKOFF).duration());
             let policy = policy.min_interval(Duration::ZERO).backoff(backoff);
             let slot = Slot::new().with_policy(policy);
-            if dice.one_in(4) { slot.with_clock(dice.clock.clone()) } else { slot }
+            *is_manual = dice.one_in(4);
+            if *is_manual { slot.with_clock(dice.clock.clone()) } else { slot }
         });
-        Rc::new(Self { id, layer, slots, invalidated_at: Default::default() })
+        Rc::new(Self { id, layer, slots, invalidated_at: Default::default(), has_manual_clock })
     }
 
     pub fn spawn(&self, task: impl Future<Output = ()> + 'static) {
@@ -96,7 +99,9 @@ impl Process {
             let world = world();
             let mut ledger = world.ledger.borrow_mut();
             ledger.check_issued_since(token, invalidated_at, "the slot's `invalidate`");
-            if wants_new {
+            // A step back can hide a suspend from the host's clocks, but not from a manual clock, by
+            // which the record's age is then too small.
+            if wants_new && !self.has_manual_clock[slot] {
                 ledger.check_issued_since(token, began, "the call");
             }
         }
