@@ -78,7 +78,7 @@ impl<T> Locked<'_, T> {
         if !meanwhile.set {
             let end = meanwhile.invalidated.unwrap_or(self.inner.waiters.next_id());
             let asked_origin = !fetch.flight.layer.met_shared_pause();
-            self.deliver(end, |waiter| delivery(asked_origin && waiter < ended.next_waiter));
+            self.deliver_error(end, |waiter| delivery(asked_origin && waiter < ended.next_waiter));
         }
         // With a usable value, the calls that wait for their turn have an answer too.
         self.effects.keeps_turns = usable_until.is_none();

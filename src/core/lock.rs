@@ -167,9 +167,15 @@ impl<T> Locked<'_, T> {
         self.effects.wake = true;
     }
 
-    /// Hands a result to the waiters before `end`.
-    pub fn deliver(&mut self, end: WaiterId, delivery: impl Fn(WaiterId) -> Delivery<T>) {
-        self.inner.waiters.deliver(end, delivery, &mut self.effects.old_deliveries);
+    /// Hands a value to the waiters before `end`.
+    pub fn deliver(&mut self, end: WaiterId, value: impl Fn(WaiterId) -> Delivery<T>) {
+        self.inner.waiters.deliver(end, true, value, &mut self.effects.old_deliveries);
+        self.effects.wake = true;
+    }
+
+    /// Hands an error to the waiters before `end` that share errors.
+    pub fn deliver_error(&mut self, end: WaiterId, error: impl Fn(WaiterId) -> Delivery<T>) {
+        self.inner.waiters.deliver(end, false, error, &mut self.effects.old_deliveries);
         self.effects.wake = true;
     }
 

@@ -19,8 +19,8 @@ use crate::sys::time::{Span, Time};
 
 /// How many calls are woken for one turn.
 const FEW: usize = 3;
-/// How long they have to take it, in real time.
-const PATIENCE: Span = Span::millis(20);
+/// How long they have to take it, in real time. A busy machine should seldom stall them for longer.
+const PATIENCE: Span = Span::millis(100);
 
 #[derive(Default)]
 pub(super) struct Turns {

@@ -60,10 +60,11 @@ struct Waiter<T> {
     delivery: Option<Delivery<T>>,
     /// See [`Waiters::prefer_newest`].
     gives_way: bool,
+    takes_turns: bool,
 }
 
 impl<T> Waiter<T> {
-    const NEW: Self = Self { waker: None, delivery: None, gives_way: false };
+    const NEW: Self = Self { waker: None, delivery: None, gives_way: false, takes_turns: false };
 }
 
 impl<T> Waiters<T> {
@@ -101,6 +102,7 @@ impl<T> Waiters<T> {
     pub fn set_waker(&mut self, id: WaiterId, waker: Waker, manner: Manner) -> Option<Waker> {
         // A task that lives on in a forked child is no longer listed there.
         let waiter = self.by_id.entry(id).or_insert(Waiter::NEW);
+        waiter.takes_turns = manner.takes_turns;
         if manner.takes_turns {
             return self.turns.get_or_insert_default().insert(id, waker, manner.is_task);
         }
@@ -112,14 +114,19 @@ impl<T> Waiters<T> {
     }
 
     /// Hands a result to each waiter before `end`. A slow waiter keeps the latest, but never loses
-    /// a value to an error. Whatever is not kept goes to `unused`.
+    /// a value to an error. Whatever is not kept goes to `unused`. The calls that wait for their
+    /// turn get the result only `with_turns`, since another call's error is of no use to them.
     pub fn deliver(
         &mut self,
         end: WaiterId,
+        with_turns: bool,
         delivery: impl Fn(WaiterId) -> Delivery<T>,
         unused: &mut Vec<Delivery<T>>,
     ) {
         for (&id, waiter) in self.by_id.range_mut(..end) {
+            if waiter.takes_turns && !with_turns {
+                continue;
+            }
             unused.extend(match (&waiter.delivery, delivery(id)) {
                 (Some(Delivery::Value { .. }), error @ Delivery::Error { .. }) => Some(error),
                 (_, latest) => waiter.delivery.replace(latest),

@@ -119,13 +119,17 @@ fn a_thousand_typed_calls_take_turns_in_few_polls() {
     executor.run();
     may_fail.set(true);
     executor.wake(0);
-    executor.run();
-    assert!(executor.tasks.iter().all(Option::is_none) && slot.status().failed_fetches == 1000);
+    // If this thread stalls, the timer takes over the wake-ups, and may be slow with them too.
+    eventually(|| {
+        executor.run();
+        executor.tasks.iter().all(Option::is_none)
+    });
+    assert_eq!(slot.status().failed_fetches, 1000);
     assert!(executor.polls < 20_000, "{} polls", executor.polls);
 }
 
 #[test]
-fn a_pause_refuses_every_typed_call_with_no_help_from_the_timer() {
+fn a_pause_refuses_every_typed_call_that_waits() {
     let (slot, may_fail) =
         (&Slot::new().with_policy(Policy::new().fail_fast(true)), &Cell::new(false));
     let mut executor = Executor::default();
@@ -133,8 +137,12 @@ fn a_pause_refuses_every_typed_call_with_no_help_from_the_timer() {
     executor.run();
     may_fail.set(true);
     executor.wake(0);
-    executor.run();
-    assert!(executor.tasks.iter().all(Option::is_none) && slot.status().fetches == 1);
+    eventually(|| {
+        executor.run();
+        executor.tasks.iter().all(Option::is_none)
+    });
+    assert_eq!(slot.status().fetches, 1);
+    assert!(executor.polls < 500, "{} polls", executor.polls);
 }
 
 #[test]
