@@ -316,6 +316,7 @@ fn flush_makes_the_write_itself_if_no_thread_can_start() {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "under Wine, the next run does not always end in a timeout")]
 fn a_discard_that_fails_keeps_the_lease_and_is_made_by_flush() {
     blocking_and_async(|| {
         let (directory, issuer) = (Directory::new(), Issuer::default());
