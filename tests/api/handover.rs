@@ -106,6 +106,7 @@ async fn typed_call(slot: &Slot<u32>, id: usize, may_fail: &Cell<bool>) -> TryEr
 }
 
 #[test]
+#[cfg_attr(freshslot_emulated, ignore = "an emulator may stall a turn, which wakes every call")]
 fn a_thousand_typed_calls_take_turns_in_few_polls() {
     let (slot, may_fail) = (&Slot::new(), &Cell::new(false));
     let mut executor = Executor::default();
