@@ -113,7 +113,7 @@ fn bad_identity(error: rustls::Error) -> String {
                 .into()
         }
         rustls::Error::InvalidCertificate(cause) => {
-            format!("the client's certificate cannot be used: {cause}")
+            format!("the client's certificate cannot be used: {cause:?}")
         }
         _ => format!("the client's certificate or key cannot be used: {error}"),
     }
