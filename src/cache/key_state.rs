@@ -21,7 +21,7 @@
 //! previous value. What it brings is counted as a new key's value is. If it only renews the value
 //! that has gone, its callers get that but it is not stored, since it was reported as having left.
 //!
-//! The fetch may also land between the eviction's two steps. The value that was chosen has then
+//! The fetch may also end between the eviction's two steps. The value that was chosen has then
 //! been replaced or renewed, so the eviction is called off, and room is made for the new value
 //! when that is counted.
 
