@@ -46,6 +46,14 @@ impl<'a> Executor<'a> {
         }
     }
 
+    /// Runs until every task has ended. One `run` may not do, since the timer can wake tasks too.
+    fn finish(&mut self) {
+        eventually(|| {
+            self.run();
+            self.tasks.iter().all(Option::is_none)
+        });
+    }
+
     fn wake(&self, id: usize) {
         self.woken.lock().unwrap().push_back(id);
     }
@@ -120,11 +128,7 @@ fn a_thousand_typed_calls_take_turns_in_few_polls() {
     executor.run();
     may_fail.set(true);
     executor.wake(0);
-    // If this thread stalls, the timer takes over the wake-ups, and may be slow with them too.
-    eventually(|| {
-        executor.run();
-        executor.tasks.iter().all(Option::is_none)
-    });
+    executor.finish();
     assert_eq!(slot.status().failed_fetches, 1000);
     assert!(executor.polls < 20_000, "{} polls", executor.polls);
 }
@@ -138,10 +142,7 @@ fn a_pause_refuses_every_typed_call_that_waits() {
     executor.run();
     may_fail.set(true);
     executor.wake(0);
-    eventually(|| {
-        executor.run();
-        executor.tasks.iter().all(Option::is_none)
-    });
+    executor.finish();
     assert_eq!(slot.status().fetches, 1);
     assert!(executor.polls < 500, "{} polls", executor.polls);
 }
@@ -155,9 +156,6 @@ fn typed_calls_that_are_no_longer_polled_do_not_keep_the_turn() {
     let _unpolled: Vec<_> = executor.tasks[1..49].iter_mut().map(Option::take).collect();
     may_fail.set(true);
     executor.wake(0);
-    eventually(|| {
-        executor.run();
-        executor.tasks[49].is_none()
-    });
+    executor.finish();
     assert_eq!(slot.status().fetches, 2);
 }
